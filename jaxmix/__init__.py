@@ -1,0 +1,1 @@
+"""Fast, exact N-mixture models: animal abundance from counts that miss some animals."""
