@@ -1,0 +1,243 @@
+"""Build design matrices: once to learn from training data, and again for new data."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxmix._errors import FormulaError, listing, suggestion
+from jaxmix._formulas import _columns
+from jaxmix._formulas._columns import Columns, Data, Describe
+from jaxmix._formulas._expressions import columns_in, evaluate
+from jaxmix._formulas._factors import find_level
+from jaxmix._formulas._layout import Coding, Layout, lay_out
+from jaxmix._formulas._limits import MAX_CELLS, MAX_COLUMNS
+from jaxmix._formulas._terms import Variable
+from jaxmix._formulas._values import Basis, Contrast, Floats, Labels, Mask, State
+
+if TYPE_CHECKING:
+    from jaxmix._formulas._formula import Formula
+
+
+@dataclass(frozen=True, eq=False)
+class Matrix:
+    """A design matrix and its offset. Rows that could not be evaluated hold zeros."""
+
+    values: Floats  # (row, column), column-major
+    offset: Floats  # (row,)
+    valid: Mask  # (row,)
+
+
+@dataclass(frozen=True)
+class Design:
+    """A formula with what it learnt from the training data."""
+
+    formula: "Formula"
+    state: State = field(hash=False, repr=False)
+    """Plain data: `Design(formula, state)` rebuilds the design after a trip through JSON."""
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self._layout.names
+
+    @property
+    def term_of(self) -> tuple[str, ...]:
+        """The term that each column belongs to."""
+        return tuple(self.formula.terms[term] for term in self._layout.term_of)
+
+    @property
+    def _layout(self) -> Layout:
+        codings = (
+            Coding(name, tuple(fields), *rest) for name, fields, *rest in self.state["codings"]
+        )
+        return lay_out(self.formula.products, tuple(codings))
+
+    def apply(self, columns: Columns, size: int, describe: Describe) -> Matrix:
+        """Build the matrix of new data with the training levels and transforms.
+
+        A missing or unseen level is an error. A row whose numbers are missing, or give a value
+        that is not finite, is marked as not valid.
+        """
+        formula = self.formula
+        with _evaluating(formula):
+            data = _columns.read_columns(formula.variables, columns, size)
+            numeric = _columns_of((*formula.factors, *formula.offsets), skip_factors=True)
+            for name, kind in self.state["kinds"].items():
+                data[name] = _columns.conform(
+                    name, data[name], kind, describe, may_be_text=name not in numeric
+                )
+            parts = list(_parts(formula.factors, data, size, self.state))
+            for factor, part, (_, levels, *_) in zip(
+                formula.factors, parts, self.state["codings"], strict=True
+            ):
+                if isinstance(part, Labels):
+                    _check_levels(factor, part, tuple(levels), data, describe)
+            return self._build(parts, data, size, None, describe)
+
+    def _build(
+        self, parts: list[Any], data: Data, size: int, used: Mask | None, describe: Describe
+    ) -> Matrix:
+        formula, layout = self.formula, self._layout
+        _check_size(size, len(layout.names))
+        valid = _columns.known_rows(data, size)
+
+        def require(good: Mask, label: str, sources: Iterable[Variable]) -> None:
+            if good.all():
+                return
+            np.logical_and(valid, good, out=valid)
+            if used is not None and (bad := used & ~good).any():
+                raise _unusable(label, sources, bad, data, describe)
+
+        inputs = []
+        for factor, part, (_, levels, *_) in zip(
+            formula.factors, parts, self.state["codings"], strict=True
+        ):
+            if isinstance(part, Labels):
+                inputs.append(part.recode(tuple(levels)))
+                require(inputs[-1] >= 0, f"{factor.label} has no level", [factor])
+            else:
+                inputs.append(part.columns if isinstance(part, Basis) else part)
+
+        values = np.empty((len(layout.names), size))
+        for out, pieces, term in zip(values, layout.columns, layout.term_of, strict=True):
+            if not pieces:
+                out.fill(1.0)
+                continue
+            for position, (index, _, column, by_level) in enumerate(pieces):
+                source = inputs[index] if column is None else inputs[index][column]
+                source = source if by_level is None else by_level[source]
+                if position:
+                    out *= source
+                else:
+                    out[:] = source
+            sources = (formula.factors[index] for index in formula.products[term])
+            require(np.isfinite(out), f"{formula.terms[term]} is not finite", sources)
+
+        offset = np.zeros(size)
+        for variable, part in zip(
+            formula.offsets, _parts(formula.offsets, data, size, self.state), strict=True
+        ):
+            offset += part
+            require(np.isfinite(offset), f"{variable.label} is not finite", [variable])
+
+        if not valid.all():
+            invalid = np.flatnonzero(~valid)
+            values[:, invalid] = offset[invalid] = 0.0
+        return Matrix(values.T, offset, valid)
+
+
+def learn(
+    formula: "Formula", columns: Columns, size: int, used: Mask, describe: Describe
+) -> tuple[Design, Matrix]:
+    with _evaluating(formula):
+        data = _columns.read_columns(formula.variables, columns, size)
+        kinds = {name: _columns.kind_of(column) for name, column in data.items()}
+        state: State = {"kinds": kinds, "transforms": {}, "codings": []}
+        parts = list(_parts(formula.factors, data, size, state))
+        for factor, part in zip(formula.factors, parts, strict=True):
+            name, fields, *rest = _coding(factor, part, used)
+            state["codings"].append([name, list(fields), *rest])
+        design = Design(formula, state)
+        return design, design._build(parts, data, size, used, describe)
+
+
+def in_formula(text: str, error: Exception) -> FormulaError:
+    """Put the formula in front of a message about it."""
+    quoted = text if len(text) <= 300 else f"{text[:300]}..."
+    return FormulaError(f"In the formula {quoted!r}, {error}")
+
+
+@contextmanager
+def _evaluating(formula: "Formula") -> Iterator[None]:
+    try:
+        # Values that are not finite are found afterwards, and reported by row.
+        with np.errstate(all="ignore"):
+            yield
+    except FormulaError as error:
+        raise in_formula(formula.text, error) from None
+
+
+def _parts(variables: Iterable[Variable], data: Data, size: int, state: State) -> Iterator[Any]:
+    width = 0
+    for variable in variables:
+        try:
+            part = evaluate(variable.expression, data, state["transforms"])
+        except FormulaError as error:
+            raise FormulaError(f"{variable.label} {error}") from None
+        width += len(part.columns) if isinstance(part, Basis) else 1
+        _check_size(size, width)
+        yield part
+
+
+def _coding(factor: Variable, part: Any, used: Mask) -> Coding:
+    if isinstance(part, Basis):
+        fields = tuple(str(part.first + index) for index in range(len(part.columns)))
+        return Coding(factor.name, fields, part.spans_intercept and len(fields) > 1)
+    if not isinstance(part, Labels):
+        return Coding(factor.name)
+    if len(part.codes) != len(used):
+        raise FormulaError(f"{factor.label} is the same in every row. Leave it out.")
+    levels = part.present(used)
+    if len(levels) < 2:
+        found = f"only one level, {levels[0]!r}," if levels else "no level"
+        raise FormulaError(
+            f"{factor.label} has {found} in the rows that are used, so it has no effect to "
+            "estimate. Leave it out."
+        )
+    contrast, base, by_position = part.contrast or Contrast()
+    if base is None:
+        return Coding(factor.name, levels, True, contrast)
+    try:
+        reference = find_level(levels, base, by_position=by_position)
+    except FormulaError as error:
+        raise FormulaError(f"{factor.label} {error}") from None
+    return Coding(factor.name, levels, True, contrast, reference)
+
+
+def _check_size(size: int, width: int) -> None:
+    if width > MAX_COLUMNS or size * width > MAX_CELLS:
+        raise FormulaError(
+            f"{size:,} rows by {width:,} or more columns is too large. The limits are "
+            f"{MAX_COLUMNS:,} columns and {MAX_CELLS:,} values."
+        )
+
+
+def _check_levels(
+    factor: Variable, part: Labels, levels: tuple[str, ...], data: Data, describe: Describe
+) -> None:
+    unknown = part.recode(levels) < 0
+    if not unknown.any():
+        return
+    row = int(unknown.argmax())
+    where = f"at {describe(row)}, where {_columns.row_values(_columns_of([factor]), data, row)}"
+    if part.codes[row] < 0:
+        known = listing([repr(level) for level in levels], 12)
+        raise FormulaError(f"{factor.label} has no level {where}. Its levels are {known}.")
+    level = part.levels[part.codes[row]]
+    # A number that is spelt like another is not a slip for it.
+    advice = suggestion(level if part.numbers is None else "", levels)
+    raise FormulaError(
+        f"{factor.label} has the level {level!r} {where}, but that level was not seen in "
+        f"fitting. {advice}"
+    )
+
+
+def _unusable(
+    label: str, sources: Iterable[Variable], bad: Mask, data: Data, describe: Describe
+) -> FormulaError:
+    row, count = int(bad.argmax()), int(bad.sum())
+    values = _columns.row_values(_columns_of(sources), data, row)
+    others = f" (the first of {count:,} such rows)" if count > 1 else ""
+    return FormulaError(
+        f"{label} at {describe(row)}, where {values}{others}. Change the term or correct the data."
+    )
+
+
+def _columns_of(variables: Iterable[Variable], *, skip_factors: bool = False) -> list[str]:
+    return [
+        name
+        for variable in variables
+        for name in columns_in(variable.expression, skip_factors=skip_factors)
+    ]

@@ -1,0 +1,71 @@
+"""A parsed formula."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import lru_cache
+from typing import Any
+
+from jaxmix._errors import FormulaError
+from jaxmix._formulas._columns import Columns, Describe
+from jaxmix._formulas._design import Design, Matrix, in_formula, learn
+from jaxmix._formulas._expressions import columns_in
+from jaxmix._formulas._limits import MAX_LENGTH
+from jaxmix._formulas._terms import Variable, read_terms
+from jaxmix._formulas._values import Mask
+
+
+@dataclass(frozen=True)
+class Formula:
+    """A formula that is known to be valid and safe. Made by `parse_formula`."""
+
+    text: str
+    variables: tuple[str, ...] = field(compare=False, repr=False)
+    """The columns of the data that it reads, those in offsets included."""
+    terms: tuple[str, ...] = field(compare=False, repr=False)
+    """The terms in column order, each valid as a formula itself. The intercept is `1`."""
+    factors: tuple[Variable, ...] = field(compare=False, repr=False)
+    products: tuple[tuple[int, ...], ...] = field(compare=False, repr=False)
+    """For each term, the positions in `factors` of what it multiplies."""
+    offsets: tuple[Variable, ...] = field(compare=False, repr=False)
+
+    def learn(
+        self, columns: Columns, size: int, used: Mask, describe: Describe
+    ) -> tuple[Design, Matrix]:
+        """Learn levels and transforms from training data, and build its matrix.
+
+        Transforms learn from every known value, and levels from the `used` rows alone. A used row
+        that cannot be evaluated is an error, which names it by `describe(row)`.
+        """
+        return learn(self, columns, size, used, describe)
+
+    def __reduce__(self) -> tuple[Callable[[str], Any], tuple[str]]:
+        # The expressions hold functions that pickle cannot.
+        return parse_formula, (self.text,)
+
+
+def parse_formula(text: str) -> Formula:
+    """Read a one-sided formula in R's or formulaic's spelling. None of it is run as code."""
+    if not isinstance(text, str):
+        raise FormulaError(f"A formula is text, such as '~ elev', not {type(text).__name__}.")
+    return _parse(text)
+
+
+@lru_cache(maxsize=1024)
+def _parse(text: str) -> Formula:
+    try:
+        if len(text) > MAX_LENGTH:
+            raise FormulaError(f"it is longer than {MAX_LENGTH:,} characters.")
+        terms, offsets = read_terms(text)
+    except FormulaError as error:
+        raise in_formula(text, error) from None
+    factors = {factor.label: factor for term in terms for factor in term}
+    position = {label: index for index, label in enumerate(factors)}
+    read = (name for part in (*factors.values(), *offsets) for name in columns_in(part.expression))
+    return Formula(
+        text,
+        variables=tuple(dict.fromkeys(read)),
+        terms=tuple(":".join(factor.label for factor in term) or "1" for term in terms),
+        factors=tuple(factors.values()),
+        products=tuple(tuple(position[factor.label] for factor in term) for term in terms),
+        offsets=tuple(offsets),
+    )
