@@ -90,7 +90,7 @@ class Design:
             if used is not None and (bad := used & ~good).any():
                 raise _unusable(label, sources, bad, data, describe)
 
-        inputs = []
+        inputs: list[Any] = []
         for factor, part, (_, levels, *_) in zip(
             formula.factors, parts, self.state["codings"], strict=True
         ):

@@ -10,7 +10,7 @@ import numpy as np
 from jaxmix._errors import FormulaError, counted, listing, suggestion
 from jaxmix._formulas._functions import FACTORS, FUNCTIONS, OPERATORS, TRUTH_LEVELS, Function
 from jaxmix._formulas._limits import MAX_DEPTH
-from jaxmix._formulas._options import OPTIONS, option_name
+from jaxmix._formulas._options import OPTIONS, option_name, several
 from jaxmix._formulas._syntax import CONSTANTS, TOO_DEEP
 from jaxmix._formulas._values import Contrast, State, Value, as_numbers
 
@@ -157,7 +157,11 @@ def _setting(node: ast.expr, depth: int) -> Any:
             # Only here, since anywhere else T is more likely a column of temperatures.
             return letter == "T"
         case ast.List(items) | ast.Call(ast.Name("c"), items, []):
-            return tuple(_setting(item, depth + 1) for item in items)
+            values = (_setting(item, depth + 1) for item in items)
+            return tuple(item for value in values for item in several(value))
+        case ast.Slice(ast.Constant(int(start)), ast.Constant(int(stop))):
+            step = 1 if start <= stop else -1
+            return tuple(map(float, range(start, stop + step, step)))
         case ast.Name(name) | ast.Call(ast.Name(name)) if name.startswith("contr."):
             return _contrast(name, node, depth)
     value = check(node, depth)

@@ -25,7 +25,7 @@ def factor(
     labels = as_labels(x)
     if levels is not None:
         labels = _reorder(labels, tuple(dict.fromkeys(map(level_name, levels))))
-    return replace(labels, declared=True, contrast=contrasts or labels.contrast)
+    return replace(labels, declared=True, contrast=contrasts)
 
 
 def relevel(state: State, x: Value, ref: str | float) -> Labels:
@@ -33,7 +33,9 @@ def relevel(state: State, x: Value, ref: str | float) -> Labels:
     labels = factor(x)
     if not state:
         state["ref"] = find_level(labels.levels, ref, by_position=True)
-    return _reorder(labels, tuple(dict.fromkeys([state["ref"], *labels.levels])))
+    labels = _reorder(labels, tuple(dict.fromkeys([state["ref"], *labels.levels])))
+    # Naming the reference makes it an error for it to be absent from the rows in use.
+    return replace(labels, contrast=Contrast(base=state["ref"]))
 
 
 def find_level(levels: tuple[str, ...], wanted: str | float, *, by_position: bool) -> str:

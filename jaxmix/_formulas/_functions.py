@@ -38,7 +38,7 @@ def _logical(test: Callable[..., Any], inputs: int = 2) -> Function:
     return Function(call, inputs, logical=True)
 
 
-def _summary(statistic: Callable[..., Any], **defaults: int) -> Function:
+def _summary(statistic: Callable[..., Any], **defaults: Any) -> Function:
     call = partial(_transforms.summary, statistic, **defaults)
     return Function(call, options=("na_rm", *defaults), learns=True)
 

@@ -38,7 +38,7 @@ class Piece(NamedTuple):
 
     factor: int
     name: str
-    index: int | None = None
+    column: int | None = None
     """Which column of a basis."""
     by_level: Floats | None = None
 

@@ -13,7 +13,7 @@ class Option(NamedTuple):
     convert: Callable[[Any], Any] = lambda value: value
 
 
-def _several(value: Any) -> tuple[Any, ...]:
+def several(value: Any) -> tuple[Any, ...]:
     return value if type(value) is tuple else (value,)
 
 
@@ -29,10 +29,10 @@ def _numbers(wanted: str, least: int, most: int) -> Option:
     return Option(
         wanted,
         lambda value: (
-            least <= len(_several(value)) <= most
-            and all(isinstance(item, float) for item in _several(value))
+            least <= len(several(value)) <= most
+            and all(isinstance(item, float) for item in several(value))
         ),
-        _several,
+        several,
     )
 
 
@@ -41,8 +41,8 @@ _NUMBER = Option("a number", lambda value: isinstance(value, float))
 _FLAG_OR_NUMBER = Option("TRUE, FALSE or a number", lambda value: isinstance(value, bool | float))
 _LEVELS = Option(
     'a list of values, such as c("a", "b")',
-    lambda value: all(isinstance(item, str | float | bool) for item in _several(value)),
-    _several,
+    lambda value: all(isinstance(item, str | float | bool) for item in several(value)),
+    several,
 )
 
 OPTIONS = {

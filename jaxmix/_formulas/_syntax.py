@@ -143,13 +143,11 @@ def _number(text: str) -> ast.Constant:
     return ast.Constant(int(text) if text.isdigit() else float(text))
 
 
-def _range(first: ast.expr, last: ast.expr) -> ast.Call:
-    """R's `1:3`, written out as `c(1, 2, 3)`."""
+def _range(first: ast.expr, last: ast.expr) -> ast.Slice:
+    """R's `1:3`."""
     match first, last:
         case ast.Constant(int(start)), ast.Constant(int(stop)) if abs(stop - start) < MAX_COLUMNS:
-            step = 1 if stop >= start else -1
-            items = range(start, stop + step, step)
-            return ast.Call(ast.Name("c"), [ast.Constant(item) for item in items], [])
+            return ast.Slice(first, last)
     raise FormulaError(
         f"inside a call, ':' gives a range of at most {MAX_COLUMNS:,} whole numbers, as in "
         "levels=1:3. To multiply there, use '*'."

@@ -65,9 +65,8 @@ Value: TypeAlias = Floats | np.float64 | str | Labels
 
 def level_name(value: Any) -> str:
     """A level as text, the same for 2 and 2.0."""
-    if isinstance(value, float | np.floating) and value.is_integer() and abs(value) < 1e16:
-        return str(int(value))
-    return str(value)
+    # Adding zero turns -0.0 into 0.0.
+    return str(value + 0).removesuffix(".0") if isinstance(value, float) else str(value)
 
 
 def read_number(text: str) -> float:
