@@ -1,0 +1,263 @@
+"""Repeated counts with their covariates."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from types import MappingProxyType
+from typing import Any, final
+
+import numpy as np
+import pandas as pd
+
+from jaxmix._data.arrays import read_arrays
+from jaxmix._data.keys import Key, combined, describe
+from jaxmix._data.levels import Level, collapse, fill_unsurveyed
+from jaxmix._data.rows import Rows
+from jaxmix._data.table import unused_name
+from jaxmix._data.values import Cells, Values, is_numeric, text_of
+from jaxmix._errors import DataError, counted, listing, quoted, suggestion
+
+
+@dataclass(frozen=True)
+class Names:
+    """What the user calls the key columns."""
+
+    site: str
+    period: str | None
+    visit: str
+    count: str
+
+
+@final
+@dataclass(frozen=True, eq=False, repr=False)
+class Counts:
+    """Repeated counts at sites, with their covariates: unmarked's `unmarkedFrame`.
+
+    Make one with `read_counts` or `Counts.from_arrays`. It is immutable, and holds its own copy of
+    the data.
+    """
+
+    _rows: Rows
+    _cache: dict[tuple[str, Level], Values] = field(default_factory=dict, init=False)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self._rows, Rows):
+            raise DataError("Make counts with read_counts(table) or Counts.from_arrays(array).")
+        for array in (self._rows.count, *(key.codes for key in self._rows.keys.values())):
+            array.flags.writeable = False
+
+    @classmethod
+    def from_arrays(
+        cls,
+        counts: Any,
+        *,
+        site_covariates: Any = None,
+        period_covariates: Mapping[str, Any] | None = None,
+        visit_covariates: Mapping[str, Any] | None = None,
+        sites: Any = None,
+        periods: Any = None,
+    ) -> "Counts":
+        """Build counts from arrays, as unmarked's `unmarkedFramePCount` does.
+
+        Args:
+            counts: Shaped (site,), (site, visit) or (site, period, visit). NaN, None and masked
+                cells are missing, and so are the ends of a ragged list's short rows.
+            site_covariates: Arrays shaped (site,) by name, or a frame with a row for each site.
+            period_covariates: Arrays shaped (site, period) or (period,), by name.
+            visit_covariates: Arrays shaped as `counts`, by name.
+            sites: A label for each site, kept in this order. The default is the `site` column of
+                `site_covariates`, or else 1, 2, ...
+            periods: A label for each period. The default is 1, 2, ...
+        """
+        covariates = {
+            "site": site_covariates,
+            "period": period_covariates,
+            "visit": visit_covariates,
+        }
+        return cls(read_arrays(counts, covariates, sites, periods))
+
+    @property
+    def sites(self) -> pd.Index:
+        """The sites' labels, in the order that every result uses."""
+        return self._rows.keys["site"].labels.view()
+
+    @property
+    def periods(self) -> pd.Index | None:
+        """The periods that have a row, in order, or None if the counts have no periods."""
+        key = self._rows.keys.get("period")
+        return None if key is None else key.labels.view()
+
+    @property
+    def covariates(self) -> Mapping[str, Level]:
+        """For each covariate, the widest unit in which it is constant: site, period or visit."""
+        return MappingProxyType(self._levels)
+
+    def to_frame(self) -> pd.DataFrame:
+        """The long table: `site`, `period` if there is one, `visit`, `count`, and the covariates.
+
+        A covariate that has one of those names gets a trailing underscore.
+        """
+        columns: dict[str, Any] = {}
+        for role, (labels, codes) in self._rows.keys.items():
+            # As plain text, periods and visits would lose their order when read again.
+            ordered = role != "site" and labels.dtype.kind == "O"
+            columns[role] = (
+                pd.Categorical.from_codes(codes, labels.rename(None)) if ordered else labels[codes]
+            )
+        columns["count"] = self._count
+        covariates = self._rows.covariates
+        for name, covariate in covariates.items():
+            free = unused_name(name, [*columns, *covariates]) if name in columns else name
+            columns[free] = covariate.unchecked()
+        return pd.DataFrame(columns, copy=True)
+
+    def __repr__(self) -> str:
+        known = self._count[~np.isnan(self._count)]
+        design = counted(len(self.sites), "site")
+        if (periods := self.periods) is not None:
+            span = f"{periods.name} {text_of(periods[0])} to {text_of(periods[-1])}"
+            design += f", {counted(len(periods), 'period')} ({span})"
+        visits = np.bincount(self._units("period")[0])
+        most = counted(visits.max(), "visit")
+        design += f", {'' if visits[visits > 0].min() == visits.max() else 'up to '}{most}"
+        span = f" from {known.min():,.0f} to {known.max():,.0f}" if known.size else ""
+        lines = [
+            f"Counts from {self._source}: {design}",
+            f"  {self._names.count}: {counted(known.size, 'value')}{span}, "
+            f"{len(self._count) - known.size:,} missing",
+        ]
+        for level in ("site", "period", "visit"):
+            if names := [name for name, own in self._levels.items() if own == level]:
+                lines.append(f"  {level} covariates: {listing(names, 8)}")
+        return "\n".join(lines)
+
+    # The rest is for the layers above. Rows are sorted by site, then period, then visit.
+
+    @property
+    def _site(self) -> np.ndarray:
+        """Each row's position in `sites`."""
+        return self._rows.keys["site"].codes
+
+    @cached_property
+    def _period(self) -> np.ndarray:
+        """Each row's position in `periods`; zeros where there are none."""
+        key = self._rows.keys.get("period")
+        return np.zeros(len(self._site), dtype=np.intp) if key is None else key.codes
+
+    @property
+    def _count(self) -> np.ndarray:
+        """Each row's count, as float64 with NaN for missing."""
+        return self._rows.count
+
+    @property
+    def _source(self) -> str:
+        return self._rows.source
+
+    @cached_property
+    def _names(self) -> Names:
+        names = {role: key.name for role, key in self._rows.keys.items()}
+        return Names(names["site"], names.get("period"), names["visit"], self._rows.count_name)
+
+    @cached_property
+    def _columns(self) -> tuple[str, ...]:
+        """Every name that a formula may use."""
+        return (*self._rows.covariates, *(key.name for key in self._rows.keys.values()))
+
+    def _column(self, name: str, level: Level) -> Values:
+        """A column with one value for each site, each site and period (site-major), or each row."""
+        if (name, level) not in self._cache:
+            values = self._compute(name, level)
+            if isinstance(values, np.ndarray):
+                values.flags.writeable = False
+            self._cache[name, level] = values
+        return self._cache[name, level]
+
+    def _describe_row(self, row: int) -> str:
+        return describe(self._rows.keys, row)
+
+    def _locate(self, labels: Any) -> np.ndarray:
+        """The positions of one or more sites. A label matches as it is spelled, so 3 finds '3'."""
+        labels = list(labels) if pd.api.types.is_list_like(labels) else [labels]
+        found = np.array([self._positions.get(text_of(label), -1) for label in labels], np.intp)
+        if unknown := [quoted(labels[i]) for i in np.flatnonzero(found < 0)]:
+            known = listing([quoted(label) for label in self.sites[:6]], total=len(self.sites))
+            raise DataError(
+                f"There is no {self._names.site} {listing(unknown)} in {self._source}. "
+                f"Its labels are {known}."
+            )
+        return found
+
+    @cached_property
+    def _positions(self) -> dict[str, int]:
+        return {text_of(label): i for i, label in enumerate(self.sites.tolist())}
+
+    @cached_property
+    def _levels(self) -> dict[str, Level]:
+        levels: tuple[Level, ...] = ("site", "period")
+        units = {level: self._units(level) for level in levels}
+        found: dict[str, Level] = {}
+        for name, covariate in self._rows.covariates.items():
+            values = _comparable(covariate.unchecked())
+            constant = (level for level in levels if collapse(values, *units[level])[1] is None)
+            found[name] = next(constant, "visit")
+        return found
+
+    def _unit_keys(self, level: Level) -> dict[str, Key]:
+        keys = self._rows.keys
+        return {role: keys[role] for role in ("site", level) if role in keys}
+
+    def _units(self, level: Level) -> tuple[np.ndarray, int]:
+        """Each row's unit at the site or period level, and the number of units."""
+        keys = self._unit_keys(level)
+        return combined(keys), math.prod(len(key.labels) for key in keys.values())
+
+    def _compute(self, name: str, level: Level) -> Values:
+        if name in self._rows.covariates:
+            return self._at_level(name, self._rows.covariates[name].values(), level)
+        for role, key in self._rows.keys.items():
+            if key.name != name:
+                continue
+            # A site's number is a label: the model must not depend on how the file was read.
+            as_text = role == "site"
+            if level == "visit" or role not in (own := self._unit_keys(level)):
+                return self._at_level(name, key.values(as_text=as_text), level)
+            grid = np.indices([len(axis.labels) for axis in own.values()])
+            return Key(key.labels, grid[list(own).index(role)].ravel()).values(as_text=as_text)
+        raise DataError(
+            f"There is no covariate {name!r} in {self._source}. {suggestion(name, self._columns)}"
+        )
+
+    def _at_level(self, name: str, values: Values, level: Level) -> Values:
+        if level == "visit":
+            return values
+        numbers = _comparable(values)
+        units, size = self._units(level)
+        collapsed, row = collapse(numbers, units, size)
+        if row is not None:
+            other = np.flatnonzero((units == units[row]) & (numbers == collapsed[units[row]]))[0]
+            keys = self._unit_keys(level)
+            both = (quoted(v) if isinstance(v, str) else text_of(v) for v in values[[row, other]])
+            raise DataError(
+                f"Column {name!r} of {self._source} must have one value for each "
+                f"{' and '.join(key.name for key in keys.values())} here, but "
+                f"{describe(keys, row)} has both {' and '.join(both)}. Correct it, or use it where "
+                "it may vary, such as in the detection formula."
+            )
+        if level == "period" and (periods := self.periods) is not None:
+            surveyed = np.bincount(units, minlength=size).reshape(-1, len(periods)) > 0
+            collapsed = fill_unsurveyed(collapsed.reshape(surveyed.shape), surveyed).ravel()
+        if isinstance(values, pd.Categorical):
+            codes = np.nan_to_num(collapsed, nan=-1).astype(np.intp)
+            return pd.Categorical.from_codes(codes, dtype=values.dtype)
+        return collapsed
+
+
+def _comparable(cells: Cells) -> np.ndarray:
+    """Floats that are equal where the cells are, and NaN where they are missing."""
+    if is_numeric(cells):
+        return np.asarray(cells, dtype=float)
+    if isinstance(cells, pd.Categorical):
+        return np.where(cells.codes < 0, np.nan, cells.codes)
+    texts = np.array([text_of(cell) for cell in cells], dtype=object)
+    return np.where(pd.isna(cells), np.nan, pd.factorize(texts)[0])

@@ -1,0 +1,201 @@
+"""Delimited text as people save it: find the delimiter and the header, then parse the rest."""
+
+import csv
+import io
+import re
+from collections.abc import Collection, Iterator
+from functools import partial
+from itertools import islice
+from statistics import median_low
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxmix._data.table import Table, check_names, matching
+from jaxmix._data.values import MISSING, NUMBER, Cells, decimal_mark
+from jaxmix._errors import DataError, DataWarning, counted, warn
+
+# Ties go to the earlier one: commas also turn up inside numbers, and spaces inside anything.
+_DELIMITERS = "\t;,| "
+_SAMPLE_ROWS = 40
+
+
+class _Record(NamedTuple):
+    line: int
+    """The line on which it starts: a quoted cell can run over several."""
+    cells: list[str]
+
+
+class _Dialect(NamedTuple):
+    delimiter: str
+    header: _Record
+    sample: list[_Record]
+    """The first rows below the header."""
+
+
+def parse(text: str, name: str, text_columns: Collection[str]) -> Table:
+    """Read text into a table. Columns in `text_columns` are never taken for numbers."""
+    # Excel's note of the delimiter goes, but its line stays so that line numbers hold.
+    data = re.sub(r'\A"?sep=.*', "", text, count=1).encode()
+    delimiter, header, sample = _sniff(data, name, text_columns)
+    lines, widths, filled = _measure(data, name, delimiter, header.line)
+    if not filled.any():
+        raise DataError(f"{name} has a header but no rows of data below it.")
+    names = list(header.cells)
+    if _lacks_row_name_header(data, delimiter, header, sample):
+        names.insert(0, "")
+    check_names(filter(None, names), name)
+    kept = filled > 0
+    _check_widths(name, names, lines[kept], widths[kept], filled[kept])
+
+    as_text = {column for wanted in text_columns for column in matching(wanted, names)}
+    cells = [cell for record in sample for cell in record.cells]
+    decimal = "." if delimiter == "," else decimal_mark(cells, "," if delimiter == ";" else ".")
+    try:
+        frame = pd.read_csv(
+            io.BytesIO(data.split(b"\n", lines[0] - 1)[-1]),
+            sep=delimiter,
+            decimal=decimal,
+            names=range(max(widths.max(), len(names))),
+            dtype={i: object for i, column in enumerate(names) if column in as_text or not column},
+            na_values=list(MISSING),
+            keep_default_na=False,
+            skipinitialspace=True,
+            skip_blank_lines=False,
+            low_memory=False,
+        )
+    except pd.errors.ParserError:
+        raise _unclosed_quote(name, lines[-1]) from None
+    frame = frame if kept.all() else frame[kept]
+    columns: list[Cells] = [series.to_numpy() for _, series in frame.items()]
+    return Table(
+        name=name,
+        cells={column: cells for column, cells in zip(names, columns, strict=False) if column},
+        index=pd.RangeIndex(len(frame)),
+        describe_row=partial(_describe_line, name, lines[kept]),
+        row_names=None if names[0] or pd.isna(columns[0]).all() else columns[0],
+        decimal=decimal,
+        text_columns=frozenset(as_text),
+    )
+
+
+def _describe_line(name: str, lines: np.ndarray, row: int) -> str:
+    return f"line {lines[row]} of {name}"
+
+
+def _records(data: bytes, name: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
+    stream = io.TextIOWrapper(io.BytesIO(data), encoding="utf-8", newline="")
+    reader = csv.reader(stream, delimiter=delimiter, skipinitialspace=True)
+    line = 1
+    try:
+        for cells in reader:
+            yield line, cells
+            line = reader.line_num + 1
+    except csv.Error:
+        raise _unclosed_quote(name, line) from None
+
+
+def _unclosed_quote(name: str, line: int) -> DataError:
+    return DataError(
+        f'Line {line} of {name} has a cell that never ends. Look for a quotation mark (") that '
+        "is not closed, and close or remove it."
+    )
+
+
+def _sniff(data: bytes, name: str, expected: Collection[str]) -> _Dialect:
+    """The delimiter under which the first rows agree best with their header."""
+    dialects = []
+    for delimiter in _DELIMITERS:
+        records = (
+            _Record(line, [cell.strip() for cell in cells])
+            for line, cells in _records(
+                data[:1_000_000].decode(errors="ignore").encode(), name, delimiter
+            )
+            if "".join(cells).strip()
+        )
+        if sample := list(islice(records, _SAMPLE_ROWS)):
+            position = _find_header(sample, expected)
+            dialects.append(_Dialect(delimiter, sample[position], sample[position + 1 :]))
+    if len(dialects) < len(_DELIMITERS):
+        raise DataError(f"{name} is empty. It needs a row of column names, then rows of data.")
+
+    def agreement(dialect: _Dialect) -> tuple[bool, bool, int]:
+        width = len(dialect.header.cells)
+        widths = [len(record.cells) for record in dialect.sample] or [width]
+        splits = width > 1 and max(widths) > 1
+        if not splits:
+            return False, dialect.delimiter == ",", 0
+        return True, dialect.delimiter != " ", sum(w - width in (0, 1) for w in widths)
+
+    return max(dialects, key=agreement)
+
+
+def _find_header(sample: list[_Record], expected: Collection[str]) -> int:
+    """The row most like column names, of those that come before the data."""
+    filled = [[cell for cell in record.cells if cell] for record in sample]
+    typical = median_low(map(len, filled))
+    scores = []
+    for record, cells in zip(sample, filled, strict=True):
+        numbers = sum(bool(NUMBER["."].fullmatch(cell.replace(",", "."))) for cell in cells)
+        # Stopping here means that a row of data is never passed over as a title.
+        if scores and numbers and len(cells) >= typical:
+            break
+        words = sum(cell not in MISSING for cell in cells) - numbers
+        named = any(matching(name, cells) for name in expected)
+        scores.append((named, words + (not record.cells[0])))
+    return scores.index(max(scores))
+
+
+def _measure(data: bytes, name: str, delimiter: str, header_line: int) -> np.ndarray:
+    """For each row below the header: its line, its fields, and its fields up to the last value.
+
+    pandas reports none of these, and pads short rows without a word.
+    """
+
+    def measures() -> Iterator[int]:
+        for line, cells in _records(data, name, delimiter):
+            if line > header_line:
+                filled = width = len(cells)
+                while filled and not cells[filled - 1].strip():
+                    filled -= 1
+                yield from (line, width, filled)
+
+    return np.fromiter(measures(), dtype=np.int32).reshape(-1, 3).T
+
+
+def _lacks_row_name_header(
+    data: bytes, delimiter: str, header: _Record, sample: list[_Record]
+) -> bool:
+    """Whether this is R's write.table, whose header has no field for the row names."""
+    # Between commas, an extra field may be half of a decimal number; R quotes its header.
+    quoted = data.split(b"\n", header.line)[header.line - 1].startswith(b'"')
+    return (
+        (quoted or delimiter != ",")
+        and all(len(record.cells) == len(header.cells) + 1 for record in sample)
+        and any(record.cells[-1] for record in sample)
+        and len({record.cells[0] for record in sample}) == len(sample)
+    )
+
+
+def _check_widths(
+    name: str, names: list[str], lines: np.ndarray, widths: np.ndarray, filled: np.ndarray
+) -> None:
+    named = max(i for i, column in enumerate(names) if column) + 1
+    # A stray delimiter before an empty last cell shifts a row without overfilling it.
+    long = (filled > len(names)) | (widths > max(len(names), np.median(widths)))
+    if long.any():
+        row = long.argmax()
+        raise DataError(
+            f"Line {lines[row]} of {name} has {widths[row]} fields, but the header has "
+            f"{len(names)}. Put quotation marks around any cell that contains the delimiter, "
+            "and give every column a name."
+        )
+    short = np.flatnonzero(widths < named)
+    if short.size:
+        warn(
+            f"{name} has {counted(short.size, 'row')} with fewer fields than the header's {named}, "
+            f"first in line {lines[short[0]]}. The last cells were read as missing; check that no "
+            "cell was skipped and that the file is complete.",
+            DataWarning,
+        )

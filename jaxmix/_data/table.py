@@ -1,0 +1,179 @@
+"""A table of named columns that can say where each of its cells came from."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from jaxmix._data.values import (
+    GROUPED,
+    Cells,
+    Distinct,
+    Values,
+    categorical,
+    distinct,
+    is_numeric,
+    text_of,
+)
+from jaxmix._errors import DataError, DataWarning, listing, suggestion, warn
+
+_MISSING_CODES = (-999.0, -9999.0, -99999.0)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Table:
+    """Columns as they were given. Each is interpreted on first use, so unused ones never fail."""
+
+    name: str
+    cells: dict[str, Cells]
+    index: pd.Index
+    describe_row: Callable[[int], str]
+    """Where a row is, for messages: 'line 12 of grid.csv' or 'row 3 of the table'."""
+    row_names: Cells | None = None
+    """R's row names, when the table has them."""
+    decimal: str | None = None
+    """The decimal mark of a text file; None where the columns came with types of their own."""
+    text_columns: frozenset[str] = frozenset()
+    _cache: dict[str, Values] = field(default_factory=dict, init=False)
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return tuple(self.cells)
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def find(self, name: str) -> str | None:
+        """The column that a name means, in whatever case its header was typed."""
+        found = matching(name, self.cells)
+        if len(found) > 1:
+            raise DataError(
+                f"{name!r} could mean {listing([repr(column) for column in found])} in "
+                f"{self.name}. Spell it exactly as the one that you mean."
+            )
+        return found[0] if found else None
+
+    def column(self, name: str) -> Values:
+        """A column as float64, with NaN for missing, or as a Categorical of text."""
+        if name not in self._cache:
+            if name not in self.cells:
+                raise DataError(
+                    f"There is no column {name!r} in {self.name}. {suggestion(name, self.cells)}"
+                )
+            values = self._interpret(name)
+            if isinstance(values, np.ndarray):
+                self._check_range(name, values)
+                values.flags.writeable = False
+            self._cache[name] = values
+        return self._cache[name]
+
+    def unchecked(self, name: str) -> Cells:
+        """A column for display: as `column` gives it, or as it was given if that would fail."""
+        try:
+            return self._interpret(name)
+        except DataError:
+            return self.cells[name]
+
+    def counts(self, name: str) -> np.ndarray:
+        """A column of whole numbers from 0 up, as float64 with NaN for missing."""
+        cells = self.cells[name]
+        if is_numeric(cells):
+            values, row = np.asarray(cells, dtype=float), None
+        else:
+            found = self.distinct(name)
+            values, row = found.as_numbers(), found.first_word()
+        # Beyond 2**53 every float is whole, infinity included. NaN fails each comparison.
+        wrong = (values < 0) | (values > np.floor(values)) | (values > 2.0**53)
+        if row is None and not wrong.any():
+            return values
+        raise DataError(
+            f"{self.describe_cell(name, int(wrong.argmax()) if row is None else row)}, which is "
+            "not a count. Counts are whole numbers from 0 up, written in digits alone; leave the "
+            "cell empty, or write NA, where no count was made."
+        )
+
+    def distinct(self, name: str) -> Distinct:
+        try:
+            return distinct(self.cells[name], self.decimal or ".")
+        except (TypeError, ValueError, NotImplementedError):
+            raise DataError(
+                f"Column {name!r} of {self.name} holds lists or other compound values. "
+                "Give it one number or label in each cell."
+            ) from None
+
+    def describe_cell(self, name: str, row: int) -> str:
+        """The opening of a message: "Column 'elev' has 'n.d.' in line 12 of grid.csv"."""
+        cell = self.cells[name][row]
+        shown = repr(text_of(cell)[:60]) if isinstance(cell, str) else text_of(cell)
+        return f"Column {name!r} has {shown} in {self.describe_row(row)}"
+
+    def _interpret(self, name: str) -> Values:
+        cells = self.cells[name]
+        if isinstance(cells, pd.Categorical):
+            return categorical(cells.codes, cells.categories)
+        if name in self.text_columns:
+            return self.distinct(name).as_text()
+        if is_numeric(cells):
+            return np.asarray(cells, dtype=float)
+        found = self.distinct(name)
+        row = found.first_word()
+        if row is None:
+            return found.as_text() if self._holds_labels(cells, found) else found.as_numbers()
+        if not found.mostly_numbers():
+            return found.as_text()
+        remedy = (
+            "which has, or may have, a thousands separator. Write numbers without one, and with "
+            "the same decimal mark throughout."
+            if GROUPED.fullmatch(found.texts[found.codes[row]])
+            else "but is otherwise mostly numbers. Correct the cell, or leave it empty if the value "
+            "is missing. If the column holds categories, start each with a letter, or pass a frame "
+            "in which it is categorical."
+        )
+        raise DataError(f"{self.describe_cell(name, row)}, {remedy}")
+
+    def _holds_labels(self, cells: Cells, found: Distinct) -> bool:
+        """Whether a frame holds digits as text on purpose, and not because of an 'NA' or '0,5'."""
+        return (
+            self.decimal is None
+            and bool(found.texts)
+            and all(text.isdigit() for text in found.texts)
+            and all(isinstance(cell, str) for cell in pd.factorize(cells)[1])
+            and np.array_equal(pd.isna(cells), found.codes < 0)
+        )
+
+    def _check_range(self, name: str, values: np.ndarray) -> None:
+        low, high = np.fmin.reduce(values, initial=0.0), np.fmax.reduce(values, initial=0.0)
+        if low == -np.inf or high == np.inf:
+            raise DataError(
+                f"{self.describe_cell(name, int(np.isinf(values).argmax()))}. Give a finite "
+                "number, or leave the cell empty if the value is missing."
+            )
+        if low in _MISSING_CODES and not ((values > low) & (values < low / 2)).any():
+            warn(
+                f"{self.describe_cell(name, int((values == low).argmax()))}, and it is used as a "
+                "number. If it stands for a missing value, leave the cell empty or write NA.",
+                DataWarning,
+            )
+
+
+def matching(name: str, columns: Iterable[str]) -> list[str]:
+    """The column with exactly this name, or else those that differ from it only in case."""
+    found = [column for column in columns if column.casefold() == name.casefold()]
+    return [name] if name in found else found
+
+
+def check_names(names: Iterable[str], source: str) -> None:
+    seen = set()
+    for name in names:
+        if name in seen:
+            raise DataError(f"Two columns of {source} are named {name!r}. Rename or remove one.")
+        seen.add(name)
+
+
+def unused_name(name: str, taken: Iterable[str]) -> str:
+    """The name, with as many trailing underscores as make it new."""
+    taken = set(taken)
+    while name in taken:
+        name += "_"
+    return name

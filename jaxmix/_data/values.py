@@ -1,0 +1,105 @@
+"""What the cells of a column mean: numbers, text or nothing."""
+
+import re
+from collections.abc import Iterable, Sequence
+from datetime import datetime
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+import pandas as pd
+from pandas.api.extensions import ExtensionArray
+
+Cells: TypeAlias = np.ndarray | ExtensionArray
+"""A column as it was given."""
+
+Values: TypeAlias = np.ndarray | pd.Categorical
+"""A column as a model sees it: float64 with NaN for missing, or text."""
+
+# Not "None" or "-", as pandas and some people have it: one is a good level, the other may be 0.
+MISSING = frozenset(
+    ["", ".", "NA", "na", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null"]
+)
+NUMBER = {mark: re.compile(rf"[+-]?(\d+[{mark}]?\d*|[{mark}]\d+)([eE][+-]?\d+)?") for mark in ".,"}
+GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,'\u2019\s]\d{3})+([.,]\d+)?")
+"""A number that has, or may have, a thousands separator: 1,234 or 1.234 or 1 234,5."""
+
+_TRUTH = {"true": 1.0, "false": 0.0}
+
+
+class Distinct(NamedTuple):
+    """A column as its distinct cells, so that slow work on text is done once for each."""
+
+    codes: np.ndarray
+    """Each row's position among the distinct cells; -1 where it is missing."""
+    texts: list[str]
+    numbers: np.ndarray
+    """The number that each distinct cell spells; NaN where it spells none."""
+
+    def first_word(self) -> int | None:
+        """The first row that holds something other than a number."""
+        rows = np.flatnonzero(np.append(np.isnan(self.numbers), False)[self.codes])
+        return int(rows[0]) if rows.size else None
+
+    def mostly_numbers(self) -> bool:
+        """Whether numbers are the majority, of the rows or of the distinct cells."""
+        numeric = ~np.isnan(self.numbers) | [bool(GROUPED.fullmatch(t)) for t in self.texts]
+        return bool(numeric.mean() > 0.5 or numeric[self.codes[self.codes >= 0]].mean() > 0.5)
+
+    def as_numbers(self) -> np.ndarray:
+        return np.append(self.numbers, np.nan)[self.codes]
+
+    def as_text(self) -> pd.Categorical:
+        return categorical(self.codes, self.texts).reorder_categories(sorted(self.texts))
+
+
+def is_numeric(cells: Cells) -> bool:
+    return isinstance(cells, np.ndarray) and cells.dtype.kind in "biuf"
+
+
+def text_of(label: Any) -> str:
+    """A label as a person would type it: 3 and 3.0 are both '3', and a date has no 00:00:00."""
+    if isinstance(label, str):
+        return label.strip()
+    if isinstance(label, float | np.floating) and label.is_integer():
+        return str(int(label))
+    if isinstance(label, datetime | np.datetime64):
+        return str(pd.Timestamp(label)).removesuffix(" 00:00:00")
+    return str(label)
+
+
+def categorical(codes: np.ndarray, labels: Iterable[Any]) -> pd.Categorical:
+    """Text whose levels are `labels`, in that order. Labels that are spelled alike merge."""
+    merged, levels = pd.factorize(np.array([text_of(label) for label in labels], dtype=object))
+    return pd.Categorical.from_codes(np.append(merged, -1)[codes], pd.Index(levels.tolist()))
+
+
+def distinct(cells: Cells, decimal: str = ".") -> Distinct:
+    """Trim a column's cells, set the missing ones aside, and read numbers where there are any."""
+    codes, found = pd.factorize(cells)
+    spelled = [
+        text_of(cell).replace(".", decimal) if isinstance(cell, float) else text_of(cell)
+        for cell in np.asarray(found, dtype=object if found.dtype.kind != "M" else None)
+    ]
+    kept = np.array([None if text in MISSING else text for text in spelled], dtype=object)
+    merged, unique = pd.factorize(kept)
+    texts = unique.tolist()
+    return Distinct(np.append(merged, -1)[codes], texts, _numbers(texts, decimal))
+
+
+def decimal_mark(texts: Sequence[str], default: str) -> str:
+    """The decimal mark that some cells prove, as 0,5 does and 1,234 does not."""
+    proved = [
+        mark
+        for mark, number in NUMBER.items()
+        if any(mark in t and number.fullmatch(t) and not GROUPED.fullmatch(t) for t in texts)
+    ]
+    return proved[0] if len(proved) == 1 else default
+
+
+def _numbers(texts: list[str], decimal: str) -> np.ndarray:
+    if all(text.lower() in _TRUTH for text in texts):
+        return np.array([_TRUTH[text.lower()] for text in texts])
+    # Word processors and some spreadsheets write a typographic minus.
+    texts = [text.replace("\u2212", "-") for text in texts]
+    number = NUMBER[decimal_mark(texts, decimal)]
+    return np.array([float(t.replace(",", ".")) if number.fullmatch(t) else np.nan for t in texts])
