@@ -59,7 +59,7 @@ def lay_out(products: Products, codings: tuple[Coding, ...]) -> Layout:
         if sum(widths) > MAX_COLUMNS:
             widest = max(codings, key=lambda coding: len(coding.fields))
             raise FormulaError(
-                f"it gives more than {MAX_COLUMNS:,} coefficients; {widest.name} alone has "
+                f"it gives more than {MAX_COLUMNS:,} coefficients; {widest.name} has "
                 f"{len(widest.fields):,} levels or columns."
             )
 

@@ -113,6 +113,8 @@ def _skeleton(tokens: Tokens) -> tuple[str, dict[str, Variable]]:
         elif complete and symbol in _JOINS:
             complete = False
         elif complete and symbol in ("^", "**"):
+            if previous.startswith("**"):
+                raise FormulaError("a power of a power only works inside I().")
             power = tokens.take().text
             if not (power.isascii() and power.isdigit() and 0 < float(power) < 1e9):
                 raise FormulaError(
@@ -217,8 +219,6 @@ def _expand(root: Any, variables: dict[str, Variable]) -> Any:
 def _order(node: Any, base: Any, variables: dict[str, Variable]) -> int:
     """The exponent of a power, which must change the meaning of its base."""
     exponent = node.args[1]
-    if isinstance(exponent, ASTNode):
-        raise FormulaError("a power of a power only works inside I().")
     if len(base) == 1:
         labels = [variables[f.expr].label for f in next(iter(base)).factors if f.expr != "1"]
         plain, product = ":".join(labels) or "1", " * ".join(labels) or "1"

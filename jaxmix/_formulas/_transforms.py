@@ -49,6 +49,8 @@ def poly(state: State, x: Floats, degree: int = 1, raw: bool = False) -> Basis:
     if not state:
         learnt: State = {}
         TRANSFORMS["poly"](_known(x, distinct=degree + 1), degree, _state=learnt)
+        if not all(0 < norm < np.inf for norm in learnt["norms2"].values()):
+            raise FormulaError("overflows. Rescale its values, or lower the degree.")
         for name, by_degree in learnt.items():
             state[name] = [float(by_degree[k]) for k in range(len(by_degree))]
     return Basis(_columns(lambda part: TRANSFORMS["poly"](part, degree, _state=state).T, x, degree))

@@ -327,6 +327,7 @@ def test_new_data_that_does_not_suit(text, new, message):
         ("factor(x, levels=1:2)", "has no level at site 2, where x is 0"),
         ("relevel(h, ref='unused')", "no level 'unused' in use"),
         ("poly(x, 3)", "at least 4 distinct values, but has 3"),
+        ("poly(x * 1e200, 2)", "overflows"),
         ("bs(x, df=2)", "df to be at least 3"),
         ("ns(x, knots=5)", "strictly between 0 and 2"),
         ("cr(x, knots=5)", "cannot be built"),

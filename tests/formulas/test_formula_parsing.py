@@ -65,6 +65,7 @@ def test_formulas_are_cached_hashable_and_can_be_pickled():
         ("~ x + x^2", "means plain x, .* write I(x^2)"),
         ("~ log(x)**3", "means plain log(x), .* write I(log(x)^3)"),
         ("~ (a:b)^2", "means plain a:b, .* write I((a * b)^2)"),
+        ("~ (a + b)^2^2", "power of a power"),
         ("~ x^0.5", "write I(x^0.5)"),
         ("~ x + (1 | site)", "random effects.* not available in this version. factor(site)"),
         ("~ (x || g)", "random effects"),
