@@ -28,13 +28,21 @@ def read_arrays(counts: Any, covariates: Mapping[str, Any], sites: Any, periods:
         )
     if cells.ndim < 3 and (periods is not None or covariates["period"] is not None):
         raise DataError(
-            f"counts has shape {cells.shape}, which has no axis for periods. Shape it (site, period, "
-            "visit); with one visit in each period, that is counts[:, :, None]."
+            f"counts has shape {cells.shape}, which has no axis for periods. Shape it "
+            "(site, period, visit); with one visit in each period, that is counts[:, :, None]."
         )
     given = {level: _named_arrays(arrays, level) for level, arrays in covariates.items()}
-    if sites is None:
-        sites = given["site"].pop("site", None)
-    axes = {"site": _labels(sites, "site", len(cells))}
+    listed = given["site"].pop("site", None)
+    axes = {"site": _labels(listed if sites is None else sites, "site", len(cells))}
+    if (
+        sites is not None
+        and listed is not None
+        and list(map(text_of, listed)) != list(map(text_of, axes["site"]))
+    ):
+        raise DataError(
+            "The column 'site' of site_covariates does not match sites. Put its rows in the order "
+            "of the counts."
+        )
     if cells.ndim == 3:
         axes["period"] = _labels(periods, "period", cells.shape[1])
     axes["visit"] = numbered("visit", cells.shape[-1] if cells.ndim > 1 else 1)
@@ -107,7 +115,7 @@ def _rectangular(array: Any, name: str) -> Cells:
     inner = np.max([part.shape for part in parts.values()] or [(0,)], axis=0)
     padded = np.full((len(flat), *inner), None)
     for i, part in parts.items():
-        padded[(i, *map(slice, part.shape))] = part
+        padded[i][tuple(map(slice, part.shape))] = part
     return padded.reshape(*cells.shape, *inner)
 
 
@@ -153,11 +161,12 @@ def _axes_of(
     name: str, shape: tuple[int, ...], level: str, axes: dict[str, pd.Index], full: tuple[int, ...]
 ) -> dict[str, pd.Index]:
     """The axes that a covariate of this shape runs along."""
-    choices = {
+    by_level: dict[str, list[tuple[str, ...]]] = {
         "site": [("site",)],
         "period": [("site", "period"), ("period",)],
         "visit": [tuple(axes)],
-    }[level]
+    }
+    choices = by_level[level]
     shapes = [tuple(len(axes[role]) for role in roles) for roles in choices]
     for roles, wanted in zip(choices, shapes, strict=True):
         if shape == wanted or (level == "visit" and shape == full):

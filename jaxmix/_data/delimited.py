@@ -84,13 +84,14 @@ def _describe_line(name: str, lines: np.ndarray, row: int) -> str:
     return f"line {lines[row]} of {name}"
 
 
-def _records(data: bytes, name: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
+def _records(data: bytes, name: str, delimiter: str) -> Iterator[tuple[int, int, list[str]]]:
+    """Each row's first line, last line and cells."""
     stream = io.TextIOWrapper(io.BytesIO(data), encoding="utf-8", newline="")
     reader = csv.reader(stream, delimiter=delimiter, skipinitialspace=True)
     line = 1
     try:
         for cells in reader:
-            yield line, cells
+            yield line, reader.line_num, cells
             line = reader.line_num + 1
     except csv.Error:
         raise _unclosed_quote(name, line) from None
@@ -105,13 +106,14 @@ def _unclosed_quote(name: str, line: int) -> DataError:
 
 def _sniff(data: bytes, name: str, expected: Collection[str]) -> _Dialect:
     """The delimiter under which the first rows agree best with their header."""
+    # Within the csv module's limit on a cell, a wrong delimiter cannot raise an error.
+    limit = csv.field_size_limit()
+    start = data if len(data) < limit else data[: data.rfind(b"\n", 0, limit) + 1] or data
     dialects = []
     for delimiter in _DELIMITERS:
         records = (
             _Record(line, [cell.strip() for cell in cells])
-            for line, cells in _records(
-                data[:1_000_000].decode(errors="ignore").encode(), name, delimiter
-            )
+            for line, _, cells in _records(start, name, delimiter)
             if "".join(cells).strip()
         )
         if sample := list(islice(records, _SAMPLE_ROWS)):
@@ -135,7 +137,7 @@ def _find_header(sample: list[_Record], expected: Collection[str]) -> int:
     """The row most like column names, of those that come before the data."""
     filled = [[cell for cell in record.cells if cell] for record in sample]
     typical = median_low(map(len, filled))
-    scores = []
+    scores: list[tuple[bool, int]] = []
     for record, cells in zip(sample, filled, strict=True):
         numbers = sum(bool(NUMBER["."].fullmatch(cell.replace(",", "."))) for cell in cells)
         # Stopping here means that a row of data is never passed over as a title.
@@ -154,14 +156,27 @@ def _measure(data: bytes, name: str, delimiter: str, header_line: int) -> np.nda
     """
 
     def measures() -> Iterator[int]:
-        for line, cells in _records(data, name, delimiter):
+        for line, last_line, cells in _records(data, name, delimiter):
             if line > header_line:
+                if last_line > line:
+                    _check_swallowed(name, delimiter, line, last_line, cells)
                 filled = width = len(cells)
                 while filled and not cells[filled - 1].strip():
                     filled -= 1
                 yield from (line, width, filled)
 
     return np.fromiter(measures(), dtype=np.int32).reshape(-1, 3).T
+
+
+def _check_swallowed(name: str, delimiter: str, line: int, last: int, cells: list[str]) -> None:
+    """Two ditto marks, or any two stray quotation marks, make one cell of the rows between."""
+    inner = (text for cell in cells for text in cell.split("\n")[1:])
+    if any(text.count(delimiter) >= len(cells) - 1 for text in inner):
+        warn(
+            f"Lines {line} to {last} of {name} were read as one row, because of a quotation mark "
+            '(") in the first. If they are separate rows, remove it.',
+            DataWarning,
+        )
 
 
 def _lacks_row_name_header(

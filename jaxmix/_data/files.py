@@ -67,7 +67,8 @@ def _decode(data: bytes, name: str, encoding: str | None) -> str:
             "encoding, as in encoding='cp1250'."
         ) from None
     if "\x00" in text:
-        raise DataError(f"{name} is not {codec} text. Save the table as UTF-8 CSV.")
+        line = text.count("\n", 0, text.index("\x00")) + 1
+        raise DataError(f"Line {line} of {name} has binary data. Save the table as UTF-8 CSV.")
     if codec == "cp1252" and encoding is None:
         warn(
             f"{name} is not UTF-8, so it was read as Western European Windows text. Check any "
@@ -86,5 +87,7 @@ def _guess(data: bytes) -> str:
     try:
         data.decode()
     except UnicodeDecodeError:
-        return "cp1252"
+        # Where accents are valid UTF-8 elsewhere, the file is damaged or mixed, not Windows text.
+        if data.decode(errors="ignore").isascii():
+            return "cp1252"
     return "utf-8"

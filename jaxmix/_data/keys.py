@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 
 from jaxmix._data.table import Table
-from jaxmix._data.values import MISSING, Values, categorical, is_numeric, text_of
+from jaxmix._data.values import MISSING, Values, categorical, factorize, is_numeric, merge, text_of
 from jaxmix._errors import DataError, DataWarning, quoted, warn
 
 _DIGITS = re.compile(r"[0-9]+")
+_TOTALS = ("total", "totals", "grand total", "sum")
 
 
 class Key(NamedTuple):
@@ -101,21 +102,22 @@ def _site_key(table: Table, column: str) -> Key:
     if is_numeric(cells) or cells.dtype.kind == "M":
         return _sorted_key(np.asarray(cells))
     try:
-        codes, found = pd.factorize(cells)
-    except TypeError:
-        table.distinct(column)
-        raise
-    given = np.asarray(found, dtype=object).tolist()
-    texts = [text_of(label) for label in given]
-    if texts != given or not MISSING.isdisjoint(texts):
-        merged, unique = pd.factorize(
-            np.array([None if t in MISSING else t for t in texts], object)
+        codes, given = factorize(cells)
+    except (TypeError, ValueError, NotImplementedError):
+        raise table.compound(column) from None
+    labels = texts = list(map(text_of, given))
+    if not any(isinstance(label, str) for label in given):
+        labels = given
+    elif texts != given or not MISSING.isdisjoint(texts):
+        codes, texts = merge(codes, texts)
+        labels = texts
+    if codes[-1] >= 0 and texts[codes[-1]].lower().rstrip(":") in _TOTALS:
+        warn(
+            f"{table.describe_cell(column, len(table) - 1)}, and it is counted as a site. If that "
+            "row adds up the others, remove it.",
+            DataWarning,
         )
-        codes = np.append(merged, -1)[codes]
-        if not any(isinstance(label, str) for label in given) and len(unique) == len(given):
-            return _reordered(Key(pd.Index(given, tupleize_cols=False), codes), texts)
-        texts = unique.tolist()
-    return _reordered(Key(pd.Index(texts), codes), texts)
+    return _reordered(Key(pd.Index(labels, tupleize_cols=False), codes), texts)
 
 
 def _ordered_key(table: Table, column: str) -> Key:

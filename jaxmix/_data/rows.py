@@ -1,5 +1,6 @@
 """The long form that every layout of counts is brought to."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -26,7 +27,8 @@ class Covariate(NamedTuple):
         return cells if self.rows is None else cells[self.rows]
 
 
-class Rows(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Rows:
     """One row for each count, missing ones included, sorted by the keys."""
 
     keys: dict[str, Key]

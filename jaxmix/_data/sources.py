@@ -11,7 +11,7 @@ import pandas as pd
 from jaxmix._data.delimited import parse
 from jaxmix._data.files import read_text
 from jaxmix._data.table import Table, check_names, matching
-from jaxmix._data.values import Cells
+from jaxmix._data.values import Cells, is_numeric
 from jaxmix._errors import DataError, counted
 
 _NAME = "the table"
@@ -53,14 +53,12 @@ def copy_cells(column: Any) -> Cells:
     if isinstance(column, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
         if isinstance(column.dtype, np.dtype):
             return np.array(column)
-        array = getattr(column, "array", column)
-        if array.dtype.kind in "biuf":
-            return np.array(
-                array.to_numpy(float, na_value=np.nan) if array.isna().any() else array.to_numpy()
-            )
-        return array.copy()
+        array: Any = getattr(column, "array", column)
+        if array.dtype.kind not in "biuf":
+            return array.copy()
+        return np.array(array.to_numpy(float, na_value=np.nan) if array.isna().any() else array)
     if isinstance(column, np.ma.MaskedArray):
-        cells = column.data.astype(float if is_number(column) else object)
+        cells = column.data.astype(float if is_numeric(column) else object)
         cells[np.ma.getmaskarray(column)] = np.nan
         return cells
     try:
@@ -69,10 +67,6 @@ def copy_cells(column: Any) -> Cells:
         return np.fromiter(column, dtype=object)
     # NumPy would otherwise spell out the numbers and NaNs in a list that also has text.
     return np.array(column, dtype=object) if cells.dtype.kind in "US" else cells
-
-
-def is_number(array: np.ndarray) -> bool:
-    return array.dtype.kind in "biuf"
 
 
 def _describe_row(row: int) -> str:
@@ -84,7 +78,7 @@ def _columns_of(source: Any) -> tuple[list[tuple[Any, Cells]], pd.Index]:
         # After set_index or groupby, the keys are in the index.
         keys = [name for name in source.index.names if name is not None and name not in source]
         columns = [(name, copy_cells(series)) for name, series in source.items()]
-        columns += [(name, copy_cells(source.index.get_level_values(name))) for name in keys]
+        columns += [(name, copy_cells(source.index.to_frame()[name])) for name in keys]
         return columns, source.index.copy()
     if is_polars(source) and hasattr(source, "lazy"):
         frame = source.lazy().collect()

@@ -13,6 +13,7 @@ from jaxmix._data.values import (
     Values,
     categorical,
     distinct,
+    factorize,
     is_numeric,
     text_of,
 )
@@ -97,10 +98,13 @@ class Table:
         try:
             return distinct(self.cells[name], self.decimal or ".")
         except (TypeError, ValueError, NotImplementedError):
-            raise DataError(
-                f"Column {name!r} of {self.name} holds lists or other compound values. "
-                "Give it one number or label in each cell."
-            ) from None
+            raise self.compound(name) from None
+
+    def compound(self, name: str) -> DataError:
+        return DataError(
+            f"Column {name!r} of {self.name} holds lists or other compound values. "
+            "Give it one number or label in each cell."
+        )
 
     def describe_cell(self, name: str, row: int) -> str:
         """The opening of a message: "Column 'elev' has 'n.d.' in line 12 of grid.csv"."""
@@ -126,9 +130,9 @@ class Table:
             "which has, or may have, a thousands separator. Write numbers without one, and with "
             "the same decimal mark throughout."
             if GROUPED.fullmatch(found.texts[found.codes[row]])
-            else "but is otherwise mostly numbers. Correct the cell, or leave it empty if the value "
-            "is missing. If the column holds categories, start each with a letter, or pass a frame "
-            "in which it is categorical."
+            else "but is otherwise mostly numbers. Correct the cell, or leave it empty if the "
+            "value is missing. If the column holds categories, start each with a letter, or pass "
+            "a frame in which it is categorical."
         )
         raise DataError(f"{self.describe_cell(name, row)}, {remedy}")
 
@@ -138,7 +142,7 @@ class Table:
             self.decimal is None
             and bool(found.texts)
             and all(text.isdigit() for text in found.texts)
-            and all(isinstance(cell, str) for cell in pd.factorize(cells)[1])
+            and all(isinstance(cell, str) for cell in factorize(cells)[1])
             and np.array_equal(pd.isna(cells), found.codes < 0)
         )
 

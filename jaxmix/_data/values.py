@@ -56,6 +56,14 @@ def is_numeric(cells: Cells) -> bool:
     return isinstance(cells, np.ndarray) and cells.dtype.kind in "biuf"
 
 
+def factorize(cells: Any) -> tuple[np.ndarray, list[Any]]:
+    """Each row's position among the distinct cells, or -1 where it is missing; and those cells."""
+    codes, found = pd.factorize(cells)
+    # Through an Index, dates and durations stay what they are; NumPy would make integers of them.
+    timed = found.dtype.kind in "mM"
+    return codes, (pd.Index(found) if timed else np.asarray(found, dtype=object)).tolist()
+
+
 def text_of(label: Any) -> str:
     """A label as a person would type it: 3 and 3.0 are both '3', and a date has no 00:00:00."""
     if isinstance(label, str):
@@ -75,15 +83,19 @@ def categorical(codes: np.ndarray, labels: Iterable[Any]) -> pd.Categorical:
 
 def distinct(cells: Cells, decimal: str = ".") -> Distinct:
     """Trim a column's cells, set the missing ones aside, and read numbers where there are any."""
-    codes, found = pd.factorize(cells)
+    codes, found = factorize(cells)
     spelled = [
         text_of(cell).replace(".", decimal) if isinstance(cell, float) else text_of(cell)
-        for cell in np.asarray(found, dtype=object if found.dtype.kind != "M" else None)
+        for cell in found
     ]
-    kept = np.array([None if text in MISSING else text for text in spelled], dtype=object)
-    merged, unique = pd.factorize(kept)
-    texts = unique.tolist()
-    return Distinct(np.append(merged, -1)[codes], texts, _numbers(texts, decimal))
+    codes, texts = merge(codes, spelled)
+    return Distinct(codes, texts, _numbers(texts, decimal))
+
+
+def merge(codes: np.ndarray, texts: list[str]) -> tuple[np.ndarray, list[str]]:
+    """Recode so that equal texts share a code, and those that spell a missing value have -1."""
+    merged, unique = factorize(np.array([None if t in MISSING else t for t in texts], dtype=object))
+    return np.append(merged, -1)[codes], unique
 
 
 def decimal_mark(texts: Sequence[str], default: str) -> str:

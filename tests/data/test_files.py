@@ -1,0 +1,171 @@
+"""Files as people save them give the clean file's table, or a message that names the cause."""
+
+import gzip
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from jaxmix._data import read_counts, read_table
+from jaxmix._errors import DataError, DataWarning
+
+CLEAN = "site,visit,count,elev\n007,1,3,1.5\n007,2,,1.5\nZürich,1,12,-0.25\n"
+SEMICOLONS = CLEAN.replace(",", ";").replace(".", ",")
+
+
+@pytest.fixture
+def save(tmp_path):
+    def write(content):
+        path = tmp_path / "survey.csv"
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return path
+
+    return write
+
+
+SPELLINGS = {
+    "clean": CLEAN,
+    "semicolons and decimal commas": SEMICOLONS,
+    "semicolons and decimal points": CLEAN.replace(",", ";"),
+    "tabs": CLEAN.replace(",", "\t"),
+    "tabs and decimal commas": SEMICOLONS.replace(";", "\t"),
+    "byte-order mark": CLEAN.encode("utf-8-sig"),
+    "utf-16": CLEAN.encode("utf-16"),
+    "utf-16 unmarked": CLEAN.encode("utf-16-be"),
+    "gzip": gzip.compress(CLEAN.encode()),
+    "crlf": CLEAN.replace("\n", "\r\n"),
+    "cr": CLEAN.replace("\n", "\r"),
+    "blank rows": "\n" + CLEAN.replace("\n", "\n\n,,,\n  \n"),
+    "titles": "Ducks, spring survey\nYear,2004,,\n\n" + CLEAN,
+    "title over semicolons": "Ducks, spring\n" + SEMICOLONS,
+    "delimiter note": "sep=;\n" + SEMICOLONS,
+    "padding": CLEAN.replace(",", " , ").replace("\n", " \n"),
+    "trailing delimiters": CLEAN.replace("\n", ",\n"),
+    "capitals": CLEAN.replace("site,visit,count", "Site,VISIT,Count"),
+    **{f"missing as {na}": CLEAN.replace(",,", f",{na},") for na in ("NA", ".", "NULL", "NA ")},
+    "write.csv": '"","site","visit","count","elev"\n"1","007",1,3,1.5\n"2","007",2,NA,1.5\n'
+    '"3","Zürich",1,12,-0.25\n',
+    "write.table": '"site" "visit" "count" "elev"\n"1" "007" 1 3 1.5\n"2" "007" 2 NA 1.5\n'
+    '"3" "Zürich" 1 12 -0.25\n',
+}
+
+
+@pytest.mark.parametrize("content", SPELLINGS.values(), ids=SPELLINGS)
+def test_every_spelling_gives_the_same_table(save, content):
+    expected = {
+        "site": ["007", "007", "Zürich"],
+        "visit": [1, 2, 1],
+        "count": [3, np.nan, 12],
+        "elev": [1.5, 1.5, -0.25],
+    }
+    pd.testing.assert_frame_equal(read_counts(save(content)).to_frame(), pd.DataFrame(expected))
+
+
+def test_code_pages_are_guessed_aloud_or_named(save):
+    with pytest.warns(DataWarning, match="not UTF-8"):
+        assert read_counts(save(CLEAN.encode("cp1252"))).sites[1] == "Zürich"
+    path = save("site,count\nŁódź,1\n".encode("cp1250"))
+    assert read_counts(path, encoding="cp1250").sites[0] == "Łódź"
+    with pytest.raises(DataError, match=r"Line 2 of survey\.csv is not utf-8"):
+        read_counts(path, encoding="utf-8")
+    with pytest.raises(DataError, match="'klingon' is not known"):
+        read_counts(path, encoding="klingon")
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("", "survey.csv is empty"),
+        ("\n ,\n", "survey.csv is empty"),
+        ("site,count\n", "no rows of data"),
+        ("site,count,x,x\n1,2,3,4\n", "Two columns of survey.csv are named 'x'"),
+        ("site,count\na,1\nb,2,5\n", "Line 3 of survey.csv has 3 fields"),
+        ("site,count,x\na,1,2,5\nb,2,3,5\n", "Line 2 of survey.csv has 4 fields"),
+        ("site,x,count\na,1,2\nb,1,5,\nc,1,2\n", "Line 3 of survey.csv has 4 fields"),
+        ('site,count\na,1\nb,"2\n', "Line 3 of survey.csv has a cell that never ends"),
+        ("site,count\na,1\n,2\n", "'site' is empty or NA in line 3 of survey.csv"),
+        ("site,visit,count\na,NA,1\n", "'visit' is empty or NA in line 2"),
+        ("site,count\na,2.5\n", "'count' has 2.5 in line 2 of survey.csv"),
+        ("site,count\na,1\nb,-999\n", "has -999 in line 3"),
+        ("site,count\na,1\nb,5+\n", "has '5+' in line 3"),
+        ("site,count\na,inf\n", "has inf in line 2"),
+        ("site;count\na;1.000\n", "has '1.000' in line 2"),
+        ("site,count\né,1\n".encode() + b"\xe9,2\n", "Line 3 of survey.csv is not utf-8"),
+        (b"PK\x03\x04rest", "Excel"),
+        (b"PAR1\x15rest", "Parquet"),
+        (gzip.compress(CLEAN.encode())[:30], "damaged gzip"),
+        (b"site,count\n\x00\x01", "Line 2 of survey.csv has binary data"),
+    ],
+)
+def test_bad_files_are_refused_with_the_place(save, content, message):
+    with pytest.raises(DataError) as error:
+        read_counts(save(content))
+    assert message in str(error.value)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("site,count,x\na,1,2\nb,1\n", "fewer fields .* line 3"),
+        ('site,count,note\na,1,wet\nb,2,"\nc,3,"\n', "Lines 3 to 4 .* one row"),
+        ("site,y.1,y.2\na,1,2\nb,1,0\nTotal,2,2\n", "'Total' in line 4"),
+    ],
+)
+def test_doubtful_files_warn(save, content, message):
+    with pytest.warns(DataWarning, match=message):
+        read_counts(save(content))
+
+
+def test_missing_file_and_folder(tmp_path):
+    with pytest.raises(DataError, match=r"no file .*absent\.csv"):
+        read_counts(tmp_path / "absent.csv")
+    with pytest.raises(DataError, match="is a folder"):
+        read_counts(tmp_path)
+
+
+def test_line_numbers_allow_for_titles_blanks_and_quoted_newlines(save):
+    table = read_table(save('Grid\n\nx,elev,note\n1,5,"two\nlines"\n\n2,6,\n3,n.d.,\n'))
+    assert [table.describe_row(row) for row in range(len(table))] == [
+        f"line {line} of survey.csv" for line in (4, 7, 8)
+    ]
+    with pytest.raises(DataError, match=r"'elev' has 'n\.d\.' in line 8 of survey\.csv"):
+        table.column("elev")
+
+
+def test_possible_thousands_separators_are_not_guessed(save):
+    table = read_table(save("a\tb\n1,234\t7\n2,500\t8\n"))
+    with pytest.raises(DataError, match="thousands separator"):
+        table.column("a")
+    assert read_table(save("a\tb\n1,234\t0,5\n")).column("a").tolist() == [1.234]
+
+
+def test_one_column_and_text_columns(save):
+    table = read_table(save("capture history\n001\n110\n"), text_columns=["Capture History"])
+    assert list(table.column("capture history")) == ["001", "110"]
+
+
+def test_a_row_of_na_is_a_site_and_r_row_names_label_it(save):
+    assert len(read_counts(save("y.1,y.2\n1,2\nNA,NA\n0,1\n")).sites) == 3
+    counts = read_counts(save('"","y.1","y.2"\n"b",1,2\n"a",NA,0\n'))
+    assert list(counts.sites) == ["a", "b"]
+    np.testing.assert_array_equal(counts._count, [np.nan, 0, 1, 2])
+
+
+PIECES = [",", ",", ";", "\t", " ", "\n", "\n", '"', "1", "2.5", "a", "NA", "site", "count", "y.1"]
+
+
+@settings(max_examples=300)
+@given(st.sampled_from(["", "site,count\n", "site count\n"]), st.lists(st.sampled_from(PIECES)))
+def test_any_text_is_read_or_refused_in_our_own_words(tmp_path_factory, header, pieces):
+    path = tmp_path_factory.getbasetemp() / "any.csv"
+    path.write_text(header + "".join(pieces))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DataWarning)
+        try:
+            counts = read_counts(path)
+        except DataError:
+            return
+    assert len(counts.to_frame()) == len(counts._count) > 0
