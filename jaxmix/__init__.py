@@ -1,1 +1,65 @@
-"""Fast, exact N-mixture models: animal abundance from counts that miss some animals."""
+"""Fast, exact N-mixture models: animal abundance from counts that miss some animals.
+
+import jaxmix as jm
+
+counts = jm.read_counts("counts.csv")
+model = jm.Model(abundance=jm.Poisson("~ elev"), detection=jm.Binomial("~ date"))
+print(jm.fit(model, counts).summary())
+"""
+
+from jaxmix._data import Counts, read_counts
+from jaxmix._errors import (
+    ConfigError,
+    DataError,
+    DataWarning,
+    FitWarning,
+    FormulaError,
+    FormulaWarning,
+    JaxmixError,
+    JaxmixWarning,
+    ModelError,
+    TruncationWarning,
+)
+from jaxmix._inference.evaluate import Likelihood, likelihood, loglik
+from jaxmix._inference.fit import fit
+from jaxmix._parts import (
+    Binomial,
+    Model,
+    NegativeBinomial,
+    Poisson,
+    PoissonMixture,
+    ZeroInflatedNegativeBinomial,
+    ZeroInflatedPoisson,
+)
+from jaxmix._results.estimate import Estimate
+from jaxmix._results.fit import Fit
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Binomial",
+    "ConfigError",
+    "Counts",
+    "DataError",
+    "DataWarning",
+    "Estimate",
+    "Fit",
+    "FitWarning",
+    "FormulaError",
+    "FormulaWarning",
+    "JaxmixError",
+    "JaxmixWarning",
+    "Likelihood",
+    "Model",
+    "ModelError",
+    "NegativeBinomial",
+    "Poisson",
+    "PoissonMixture",
+    "TruncationWarning",
+    "ZeroInflatedNegativeBinomial",
+    "ZeroInflatedPoisson",
+    "fit",
+    "likelihood",
+    "loglik",
+    "read_counts",
+]

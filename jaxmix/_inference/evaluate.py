@@ -1,0 +1,101 @@
+"""The likelihood itself, as a number or as a function for the user's own JAX code."""
+
+from collections.abc import Mapping
+from typing import Any, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxmix._compile import in_float64
+from jaxmix._data import Counts
+from jaxmix._errors import ModelError, listing
+from jaxmix._inference.starts import rough_chance, starts
+from jaxmix._likelihood.binding import bind
+from jaxmix._likelihood.engine import Engine
+from jaxmix._parts import Model
+
+
+@in_float64
+def loglik(
+    model: Model, data: Counts, coef: Mapping[str, float], *, max_abundance: int | None = None
+) -> float:
+    """The log-likelihood, with all its constants, at the given coefficients.
+
+    Args:
+        model: The abundance and detection parts.
+        data: Counts from `read_counts`.
+        coef: A value for every coefficient, by name, such as a fit's `coef`.
+        max_abundance: Cut the sum over N here, as unmarked's `K` does. By default the sum is exact.
+    """
+    binding = bind(model, data)
+    theta = binding.coefficients.read_all(coef, "coef")
+    engine = Engine(binding, max_abundance)
+    value = float(engine.by_population(theta).sum())
+    if np.isnan(value):
+        raise ModelError(
+            "The likelihood overflows at these coefficients. They belong on the link scale: the "
+            "log of an abundance, and the logit of a probability."
+        )
+    if np.isfinite(value):
+        engine.lost_mass(theta)
+    return value
+
+
+@final
+class Likelihood(eqx.Module):
+    """A pure function from a coefficient vector to the log-likelihood.
+
+    It works under `jit`, `grad`, `hessian` and `vmap`, in the precision of the caller's JAX:
+    float32 unless 64-bit mode is on.
+
+    Attributes:
+        names: The coefficient at each position of the vector, in the order of a fit's `coef`.
+        start: Starting values from the data.
+    """
+
+    names: tuple[str, ...] = eqx.field(static=True)
+    start: Float[Array | np.ndarray, " coef"]
+    _standardise: Float[Array | np.ndarray, "coef coef"]
+    _inner: Any
+
+    def __call__(self, coef: Any) -> Float[Array, ""]:
+        vector = jnp.asarray(coef)
+        if vector.shape != (len(self.names),):
+            raise ModelError(
+                f"The likelihood takes a vector of {len(self.names)} coefficients "
+                f"({listing(self.names)}), but got shape {vector.shape}."
+            )
+        return _evaluate(self._inner, self._standardise, vector)
+
+    # `jax.jit` hashes the function that it is given, and arrays cannot be hashed.
+    def __hash__(self) -> int:
+        return id(self)
+
+    def __eq__(self, other: object) -> bool:
+        return self is other
+
+    def __repr__(self) -> str:
+        return f"Likelihood({', '.join(self.names)})"
+
+
+@jax.jit
+def _evaluate(inner: Any, standardise: Array, coef: Array) -> Array:
+    return inner(jnp.matmul(standardise, coef, precision="highest"))
+
+
+def likelihood(model: Model, data: Counts, *, max_abundance: int | None = None) -> Likelihood:
+    """The log-likelihood as an Equinox module, for use in JAX, Optax or NumPyro code.
+
+    Args:
+        model: The abundance and detection parts.
+        data: Counts from `read_counts`.
+        max_abundance: Cut the sum over N here, as unmarked's `K` does. By default the sum is exact.
+    """
+    binding = bind(model, data)
+    coefficients = binding.coefficients
+    start = coefficients.transform @ starts(binding, rough_chance(binding))[0]
+    inner = Engine(binding, max_abundance).packed.likelihood
+    return Likelihood(coefficients.names, start, coefficients.inverse, inner)

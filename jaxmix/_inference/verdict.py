@@ -1,0 +1,154 @@
+"""A fit's status, with its cause and its remedy in the user's own labels."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxmix._errors import listing, quoted
+from jaxmix._likelihood.binding import Binding
+from jaxmix._likelihood.coefficients import Predictor
+from jaxmix._optimise.geometry import Geometry
+from jaxmix._optimise.search import Summit
+from jaxmix._parts import Link
+from jaxmix._results.fit import Verdict
+
+# A linear predictor has run away when it has drifted by the first to beyond the second.
+_DRIFTED, _EXTREME = 2.0, 6.0
+_LIMITS = {
+    Link.LOG: ("0", "infinity"),
+    Link.LOGIT: ("0", "1"),
+    Link.IDENTITY: ("minus infinity", "infinity"),
+}
+
+
+class _Run(NamedTuple):
+    """The rows on which one predictor runs to one of its limits."""
+
+    predictor: Predictor
+    upwards: bool
+    rows: np.ndarray
+
+    @property
+    def everywhere(self) -> bool:
+        return bool((self.rows == self.predictor.used).all())
+
+    def describe(self) -> str:
+        group = self.predictor.group
+        return f"{group.meaning} goes to {_LIMITS[group.link][self.upwards]}{self._where()}"
+
+    def _where(self) -> str:
+        if self.everywhere:
+            return ""
+        used = self.predictor.used
+        for name, values in self.predictor.values.items():
+            codes, levels = pd.factorize(values[used], sort=True)
+            inside = np.unique(codes[self.rows[used]])
+            if len(inside) <= 6 and (np.isin(codes, inside) == self.rows[used]).all():
+                shown = [f"{x:g}" if isinstance(x, float) else quoted(x) for x in levels[inside]]
+                return f" where {name} is {' or '.join(shown)}"
+        noun = "visits" if self.predictor.group.level == "visit" else "sites"
+        example = self.predictor.describe(int(self.rows.argmax()))
+        return f" at {self.rows.sum():,} of the {used.sum():,} {noun} (one is {example})"
+
+
+def judge(binding: Binding, summit: Summit, geometry: Geometry) -> Verdict:
+    """Name the status that a climb has earned, and say what to do about it."""
+    if geometry.kind == "peak":
+        return Verdict("converged", "The likelihood has an interior maximum.")
+    if geometry.kind == "lost":
+        return Verdict("failed", _failed(summit))
+    coefficients = binding.coefficients
+    loose = geometry.loose(coefficients.transform)
+    names = listing([name for name, x in zip(coefficients.names, loose, strict=True) if x], 12)
+    rest = "" if loose.all() else " The other estimates and their standard errors can be used."
+    if not binding.seen.any():
+        return Verdict(
+            "boundary",
+            "All counts are zero, so the likelihood keeps rising as abundance or detection goes "
+            f"to 0, and there is no estimate of {names}. Check that the right column was counted.",
+        )
+    if geometry.kind == "ridge":
+        message = f"The data cannot determine {names}: the likelihood is flat along a ridge."
+        return Verdict("unidentifiable", f"{message} {_ridge_cause(binding)}{rest}")
+
+    runs = [run for p in coefficients.predictors.values() for run in _runs(p, summit, geometry)]
+    # A visit that counted something though its chance of doing so vanishes needs endless animals.
+    for run in runs:
+        missed = run.predictor.group.name == "detection" and not run.upwards
+        if missed and (binding.counts._count[run.rows] > 0).any():
+            return Verdict("unbounded", _unbounded(binding, run, names))
+    cause = listing([run.describe() for run in runs]) or "coefficients run to infinity"
+    return Verdict(
+        "boundary",
+        f"The likelihood keeps rising as {cause}, so there is no finite estimate of {names}. "
+        f"{_boundary_advice(runs)}{rest}",
+    )
+
+
+def _runs(predictor: Predictor, summit: Summit, geometry: Geometry) -> list[_Run]:
+    drift, value = geometry.drift[predictor.span] @ predictor.columns, predictor(summit.theta)
+    runs = [
+        _Run(
+            predictor,
+            sign > 0,
+            predictor.used & (sign * drift > _DRIFTED) & (sign * value > _EXTREME),
+        )
+        for sign in (-1, 1)
+    ]
+    return [run for run in runs if run.rows.any()]
+
+
+def _boundary_advice(runs: list[_Run]) -> str:
+    advice = []
+    for run in runs:
+        group = run.predictor.group
+        if run.everywhere:
+            advice.append(group.if_high if run.upwards else group.if_low)
+        else:
+            advice.append(f"Drop a term from the {group.name} formula, or merge sparse levels.")
+    general = "Simplify the model, or hold a coefficient at a known value with `fixed`."
+    return " ".join(dict.fromkeys(filter(None, advice))) or general
+
+
+def _unbounded(binding: Binding, run: _Run, names: str) -> str:
+    spread = len(binding.model.abundance._groups()) > 1
+    remedies = [
+        *(["Poisson abundance"] if spread else []),
+        "covariates that explain the differences between visits",
+        "holding detection at a value known from elsewhere with `fixed`",
+    ]
+    return (
+        f"No estimate of abundance exists: the likelihood keeps rising as abundance grows without "
+        f"end and {run.describe()}, which leaves {names} without a value. Counts at the same site "
+        f"are too little alike to show how many animals were missed. Try {', '.join(remedies)}, "
+        "or more visits. Setting max_abundance would only hide the problem."
+    )
+
+
+def _ridge_cause(binding: Binding) -> str:
+    for name, predictor in binding.coefficients.predictors.items():
+        columns = predictor.columns[:, predictor.used]
+        if (np.abs(columns).max(axis=1, initial=0) < 1e-3).any():
+            return (
+                f"Columns of the {name} formula {predictor.group.formula!r} are collinear: one "
+                "repeats others, is constant, or is an empty combination of levels. Drop a term."
+            )
+    if binding.visits.max() == 1:
+        return (
+            "With one visit to each site, the counts show only the product of abundance and "
+            "detection. Add visits, or hold detection at a known value with `fixed`."
+        )
+    return "Simplify the model, or hold one of them at a known value with `fixed`."
+
+
+def _failed(summit: Summit) -> str:
+    if not np.isfinite(summit.loglik):
+        return (
+            "The likelihood cannot be computed at the starting values. Check `start`, `fixed` and "
+            "any offsets for values that are far too large on their link scale."
+        )
+    return (
+        f"The optimiser stopped after {summit.steps} steps without finding a maximum, so the "
+        "estimates cannot be trusted. Try a simpler model, and give its estimates as `start`."
+    )

@@ -1,0 +1,1 @@
+"""Numerical kernels: arrays in, arrays out. Sites lie along the last axis."""

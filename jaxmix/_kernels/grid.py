@@ -1,0 +1,47 @@
+"""The sum over abundance spelled out on a grid of N: general, and cut off at a bound."""
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import gammaln
+from jaxtyping import Array, Bool, Float
+
+from jaxmix._kernels.special import log_rising
+
+_Any = Float[Array, "..."]
+
+
+def log_poisson(n: _Any, log_mean: _Any) -> _Any:
+    """The Poisson log-probability of `n`."""
+    return n * log_mean - jnp.exp(log_mean) - gammaln(n + 1)
+
+
+def log_negative_binomial(n: _Any, log_mean: _Any, log_size: _Any) -> _Any:
+    """The negative binomial log-probability of `n`, accurate up to the Poisson limit."""
+    size = jnp.exp(log_size)
+    log_spread = jax.nn.softplus(log_mean - log_size)
+    return log_rising(size, n) + n * log_mean - (size + n) * log_spread - gammaln(n + 1)
+
+
+def log_ways(counts: Float[Array, "visit site"], width: int) -> Float[Array, "n site"]:
+    """The sum over visits of log C(N, y) for each N below `width`; -inf where a count exceeds N."""
+    log_factorial = gammaln(jnp.arange(width, dtype=counts.dtype) + 1)
+    unseen = jnp.arange(width, dtype=jnp.int32)[None, :, None] - counts.astype(jnp.int32)[:, None]
+    ways = (
+        len(counts) * log_factorial[:, None]
+        - log_factorial.at[jnp.maximum(unseen, 0)].get(mode="promise_in_bounds").sum(axis=0)
+        - gammaln(counts + 1).sum(axis=0, keepdims=True)
+    )
+    return jnp.where(unseen.min(axis=0) >= 0, ways, -jnp.inf)
+
+
+def log_ways_at(
+    counts: Float[Array, "visit site"], n: Float[Array, "n site"]
+) -> Float[Array, "n site"]:
+    """`log_ways` on each site's own values of N, none of which is below its counts."""
+    y = counts[:, None]
+    return (gammaln(n + 1)[None] - gammaln(n[None] - y + 1) - gammaln(y + 1)).sum(axis=0)
+
+
+def log_sum(summand: Float[Array, "n site"], kept: Bool[Array, " n"]) -> Float[Array, " site"]:
+    """The log of the sum over the values of N that are kept."""
+    return jax.nn.logsumexp(jnp.where(kept[:, None], summand, -jnp.inf), axis=0)

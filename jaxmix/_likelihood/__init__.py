@@ -1,0 +1,1 @@
+"""Binds a model to data, giving arrays and one pure function."""

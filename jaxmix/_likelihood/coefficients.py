@@ -1,0 +1,163 @@
+"""Coefficients by name, and the standardised coordinates in which they are worked on.
+
+Each design matrix is rotated and scaled to orthonormal columns, so that a fit takes the same steps
+whatever the units of a covariate. `theta` names a vector in those coordinates throughout.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxmix._errors import ModelError, listing, suggestion
+from jaxmix._formulas import Design, Matrix
+from jaxmix._parts import Group
+
+Vector = Float[np.ndarray, " coef"]
+
+# Columns are taken as dependent when they are so to ten digits.
+_RANK_TOLERANCE = 1e-10
+
+
+@dataclasses.dataclass(frozen=True)
+class Predictor:
+    """One group's formula on the data: its linear predictor is `theta[span] @ columns + offset`."""
+
+    group: Group
+    design: Design
+    columns: Float[np.ndarray, "column row"]
+    offset: Float[np.ndarray, " row"]
+    valid: Bool[np.ndarray, " row"]  # the rows on which the formula has a value
+    used: Bool[np.ndarray, " row"]  # the rows that the likelihood depends on
+    transform: Float[np.ndarray, "column column"]  # from theta to the user's coefficients
+    span: slice
+    values: Mapping[str, Any]  # the data columns that the formula reads
+    describe: Callable[[int], str]  # a row in the user's labels
+
+    def __call__(self, theta: Vector) -> Float[np.ndarray, " row"]:
+        return theta[self.span] @ self.columns + self.offset
+
+    def nearest(self, target: float | np.ndarray) -> Float[np.ndarray, " column"]:
+        """The coordinates whose predictor comes closest to `target` on the rows in use."""
+        gap = np.where(self.used, target - self.offset, 0.0)
+        return self.columns @ gap / max(np.count_nonzero(self.used), 1)
+
+
+def standardise(matrix: Matrix, used: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The matrix's orthonormal columns (one a row of the result) and the transform to them."""
+    rows = matrix.values if used.all() else matrix.values[used]
+    size = rows.shape[1]
+    if size == 0:
+        return matrix.values.T, np.eye(0)
+    triangle = np.linalg.qr(rows, mode="r") / math.sqrt(max(len(rows), 1))
+    lengths = np.linalg.norm(triangle, axis=0)
+    lengths[lengths == 0] = 1
+    _, singular, directions = np.linalg.svd(triangle / lengths)
+    kept = singular[singular > _RANK_TOLERANCE]
+    # A dependent direction stays in, where it shows as a ridge. It is scaled like the weakest real
+    # one so that it stands out in every coefficient that it touches.
+    singular = np.pad(kept, (0, size - len(kept)), constant_values=kept.min(initial=1))
+    transform = directions.T / singular / lengths[:, None]
+    return transform.T @ matrix.values.T, transform
+
+
+class Coefficients:
+    """All of a model's predictors, and the map between `theta` and named coefficients."""
+
+    def __init__(self, predictors: Mapping[str, Predictor]) -> None:
+        self.predictors = predictors
+        self.names = tuple(
+            f"{group}[{term}]" for group, each in predictors.items() for term in each.design.names
+        )
+        self.transform = np.zeros((len(self.names), len(self.names)))
+        for each in predictors.values():
+            self.transform[each.span, each.span] = each.transform
+
+    @property
+    def spans(self) -> tuple[tuple[str, int, int], ...]:
+        """Each group's name, with where its coordinates start and stop."""
+        return tuple((name, p.span.start, p.span.stop) for name, p in self.predictors.items())
+
+    @functools.cached_property
+    def inverse(self) -> Float[np.ndarray, "coef coef"]:
+        """The map from the user's coefficients to `theta`."""
+        lengths = np.linalg.norm(self.transform, axis=1)
+        return np.linalg.inv(self.transform / lengths[:, None]) / lengths
+
+    def nearest(
+        self, guess: Mapping[str, float | np.ndarray], base: Vector | None = None
+    ) -> Vector:
+        """The `theta` closest to the guessed predictors; other groups are zero, or as in `base`."""
+        theta = np.zeros(len(self.names)) if base is None else base.copy()
+        for name, target in guess.items():
+            theta[self.predictors[name].span] = self.predictors[name].nearest(target)
+        return theta
+
+    def position(self, name: str, role: str) -> int:
+        """Where a named coefficient lies. `role` is the argument that named it."""
+        if name not in self.names:
+            raise ModelError(
+                f"{role} names {name!r}, which is not a coefficient of this model. "
+                f"{suggestion(name, self.names)}"
+            )
+        return self.names.index(name)
+
+    def read(self, given: Any, role: str) -> dict[int, float]:
+        """A user's mapping from names to values, as values by position."""
+        if given is None:
+            return {}
+        if not hasattr(given, "items"):
+            raise ModelError(
+                f"{role} takes a mapping from names to values, such as "
+                f"{{'detection[Intercept]': 0.5}}, but got {type(given).__name__}."
+            )
+        return {self.position(name, role): _finite(name, value) for name, value in given.items()}
+
+    def read_all(self, given: Any, role: str) -> Vector:
+        """The `theta` for a mapping that must give every coefficient."""
+        values = self.read(given, role)
+        if absent := [repr(name) for i, name in enumerate(self.names) if i not in values]:
+            raise ModelError(f"{role} has no value for {listing(absent)}.")
+        return self.inverse @ np.array([values[i] for i in range(len(self.names))])
+
+    def moved(self, theta: Vector, values: Mapping[int, float]) -> Vector:
+        """The point nearest to `theta` at which the given coefficients take the given values."""
+        if not values:
+            return theta
+        rows = self.transform[list(values)]
+        lengths = np.linalg.norm(rows, axis=1)
+        gap = np.array(list(values.values())) - rows @ theta
+        return theta + np.linalg.lstsq(rows / lengths[:, None], gap / lengths, rcond=None)[0]
+
+    def free(self, held: Mapping[int, float]) -> Float[np.ndarray, "coef free"]:
+        """An orthonormal basis of the moves of `theta` that leave the held coefficients alone."""
+        if not held:
+            return np.eye(len(self.names))
+        return np.linalg.qr(self.transform[list(held)].T, mode="complete")[0][:, len(held) :]
+
+    def reach(self, moves: Float[np.ndarray, "coef move"]) -> Float[np.ndarray, " move"]:
+        """The most that each move changes any linear predictor that is in use."""
+        changes = [
+            np.abs(moves[each.span].T @ each.columns).max(axis=1, where=each.used, initial=0)
+            for each in self.predictors.values()
+        ]
+        return np.max(changes, axis=0)
+
+    @property
+    def longest_reach(self) -> float:
+        """A bound on the reach of any move of length one."""
+        return math.sqrt(max(len(each.used) for each in self.predictors.values()))
+
+
+def _finite(name: str, value: Any) -> float:
+    try:
+        number = math.nan if isinstance(value, str) else float(value)
+    except (TypeError, ValueError):
+        number = math.nan
+    if not math.isfinite(number):
+        raise ModelError(f"The value of {name!r} must be a finite number, but it is {value!r}.")
+    return number

@@ -1,0 +1,29 @@
+"""The parts that a model is built from, each defined once with its density and its sampler."""
+
+from jaxmix._parts.abundance import (
+    Abundance,
+    NegativeBinomial,
+    Poisson,
+    PoissonMixture,
+    ZeroInflatedNegativeBinomial,
+    ZeroInflatedPoisson,
+)
+from jaxmix._parts.detection import Binomial, Detection
+from jaxmix._parts.model import Model
+from jaxmix._parts.part import Group, Link, Part, Predictors
+
+__all__ = [
+    "Abundance",
+    "Binomial",
+    "Detection",
+    "Group",
+    "Link",
+    "Model",
+    "NegativeBinomial",
+    "Part",
+    "Poisson",
+    "PoissonMixture",
+    "Predictors",
+    "ZeroInflatedNegativeBinomial",
+    "ZeroInflatedPoisson",
+]

@@ -1,0 +1,84 @@
+"""What every model part has: groups of coefficients, each with a formula and a link."""
+
+import abc
+import dataclasses
+import enum
+from collections.abc import Mapping
+from typing import Literal, Self
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+from scipy.special import expit
+
+from jaxmix._errors import ModelError
+from jaxmix._formulas import parse_formula
+
+# Each group's linear predictor, by the group's name.
+Predictors = Mapping[str, Float[Array, "..."]]
+# Rough values of the linear predictors, from which a fit sets out.
+Guess = dict[str, float | np.ndarray]
+
+
+class Link(enum.Enum):
+    """The scale on which a quantity is linear in its coefficients."""
+
+    LOG = "log"
+    LOGIT = "logit"
+    IDENTITY = "identity"
+
+    def inverse(self, value: np.ndarray) -> np.ndarray:
+        """From the link scale to the natural one."""
+        with np.errstate(over="ignore"):
+            return {"log": np.exp, "logit": expit, "identity": np.asarray}[self.value](value)
+
+    def slope(self, value: np.ndarray) -> np.ndarray:
+        """The derivative of `inverse`."""
+        if self is Link.LOGIT:
+            return expit(value) * expit(-value)
+        return self.inverse(value) if self is Link.LOG else np.ones_like(value)
+
+
+@dataclasses.dataclass(frozen=True)
+class Group:
+    """The coefficients of one formula."""
+
+    name: str
+    formula: str
+    link: Link
+    meaning: str  # the quantity on its natural scale, as a noun phrase
+    level: Literal["population", "visit"] = "population"
+    # What to try when the quantity runs to its lower or its upper limit everywhere.
+    if_low: str = ""
+    if_high: str = ""
+
+
+class Part(eqx.Module):
+    """A piece of a model. Its formulas are its leaves, and its options are static fields."""
+
+    @abc.abstractmethod
+    def _groups(self) -> tuple[Group, ...]:
+        """The part's groups of coefficients, in the order in which they are reported."""
+
+    def _without_formulas(self) -> Self:
+        """The part as compiled code sees it, so that models of one shape share a program."""
+        return jax.tree.map(lambda _: None, self)
+
+    def __check_init__(self) -> None:
+        for group in self._groups():
+            if not isinstance(group.formula, str):
+                raise ModelError(
+                    f"{type(self).__name__} takes a formula such as '~ 1' or '~ elev' for "
+                    f"{group.name}, but got {group.formula!r}."
+                )
+            parse_formula(group.formula)
+
+    def __repr__(self) -> str:
+        values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        arguments = [
+            repr(value) if name == "formula" else f"{name}={value!r}"
+            for name, value in values.items()
+            if value is not None
+        ]
+        return f"{type(self).__name__}({', '.join(arguments)})"

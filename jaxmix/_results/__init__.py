@@ -1,0 +1,1 @@
+"""What a fit gives back, under the user's own labels."""

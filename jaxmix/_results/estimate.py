@@ -1,0 +1,60 @@
+"""One derived number with its uncertainty."""
+
+import dataclasses
+import math
+from typing import final
+
+from scipy.special import expit, logit
+
+from jaxmix._results.solution import critical_value
+
+
+@final
+@dataclasses.dataclass(frozen=True)
+class Estimate:
+    """A quantity with its standard error and interval.
+
+    Attributes:
+        level: The interval's coverage.
+        note: What was estimated, and which uncertainty the interval allows for.
+    """
+
+    estimate: float
+    se: float
+    lower: float
+    upper: float
+    level: float
+    note: str
+
+    def __float__(self) -> float:
+        return self.estimate
+
+    def __str__(self) -> str:
+        estimate, se, lower, upper = map(_shown, (self.estimate, self.se, self.lower, self.upper))
+        return (
+            f"{estimate} (SE {se}; {100 * self.level:g}% interval {lower} to {upper}). {self.note}"
+        )
+
+
+def _shown(value: float) -> str:
+    return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
+
+
+def above(floor: float, value: float, se: float, level: float, note: str) -> Estimate:
+    """An estimate with a log-normal interval on its excess over a known minimum."""
+    z, excess = critical_value(level), max(value - floor, 0.0)
+    if math.isinf(se):
+        return Estimate(floor + excess, se, floor, math.inf, level, note)
+    spread = math.exp(z * math.sqrt(math.log1p((se / excess) ** 2))) if excess > 1e-100 else 1.0
+    lower, upper = floor + excess / spread, floor + excess * spread
+    return Estimate(floor + excess, se, lower, upper, level, note)
+
+
+def share(value: float, se: float, level: float, note: str) -> Estimate:
+    """An estimate of a probability, with an interval on the logit scale."""
+    z, value = critical_value(level), min(max(value, 0.0), 1.0)
+    if math.isinf(se):
+        return Estimate(value, se, 0.0, 1.0, level, note)
+    reach = z * se / (value * (1 - value)) if 0 < value < 1 else 0.0
+    lower, upper = (float(expit(logit(value) + side * reach)) for side in (-1, 1))
+    return Estimate(value, se, lower, upper, level, note)

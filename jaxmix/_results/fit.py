@@ -1,0 +1,275 @@
+"""The result of a maximum-likelihood fit."""
+
+import math
+from collections.abc import Iterable
+from typing import Any, Literal, NamedTuple, final
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr
+
+from jaxmix._compile import in_float64
+from jaxmix._data import Counts
+from jaxmix._errors import FitWarning, ModelError, warn
+from jaxmix._optimise.profile import Profile
+from jaxmix._parts import Model
+from jaxmix._results import abundance, prediction
+from jaxmix._results.estimate import Estimate
+from jaxmix._results.solution import Solution, critical_value
+from jaxmix._results.summary import Text, summarise
+
+Status = Literal["converged", "unbounded", "boundary", "unidentifiable", "failed"]
+
+
+class Verdict(NamedTuple):
+    """A status, with what it means and what to try."""
+
+    status: Status
+    message: str
+
+
+@final
+class Fit:
+    """A fitted model, as `fit` returns it.
+
+    Attributes:
+        status: "converged" at an interior maximum; otherwise "unbounded", "boundary",
+            "unidentifiable" or "failed".
+        message: What the status means for these data, and what to try.
+        loglik: The log-likelihood with all its constants, or its limit where it keeps rising.
+        lost_mass: The most posterior probability that the bound on N cuts off at any one site.
+    """
+
+    def __init__(self, solution: Solution, verdict: Verdict, lost_mass: float) -> None:
+        self._solution = solution
+        self.status: Status = verdict.status
+        self.message = verdict.message
+        self.loglik = solution.summit.loglik
+        self.lost_mass = lost_mass
+
+    @property
+    def converged(self) -> bool:
+        """Whether the status is "converged"."""
+        return self.status == "converged"
+
+    @property
+    def model(self) -> Model:
+        """The model that was fitted."""
+        return self._solution.binding.model
+
+    @property
+    def data(self) -> Counts:
+        """The counts that it was fitted to."""
+        return self._solution.binding.counts
+
+    @property
+    def max_abundance(self) -> int | None:
+        """The bound on N, or None if the sum was exact."""
+        return self._solution.engine.bound
+
+    @property
+    def fixed(self) -> dict[str, float]:
+        """The coefficients that were held, with their values."""
+        names = self._solution.coefficients.names
+        return {names[position]: value for position, value in self._solution.fixed.items()}
+
+    @property
+    def n_parameters(self) -> int:
+        """The number of free coefficients."""
+        return len(self._solution.theta) - len(self._solution.fixed)
+
+    @property
+    def n_sites(self) -> int:
+        """The number of populations with a count in use: the sample size of AICc."""
+        return int(np.count_nonzero(self._solution.binding.visits))
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion, counting free coefficients only."""
+        return 2 * self.n_parameters - 2 * self.loglik
+
+    @property
+    def aicc(self) -> float:
+        """AIC with the small-sample correction; infinite if there are too few sites for it."""
+        k = self.n_parameters
+        spare = self.n_sites - k - 1
+        return self.aic + 2 * k * (k + 1) / spare if spare > 0 else math.inf
+
+    @property
+    def coef(self) -> pd.Series:
+        """The coefficients on their link scales. One with an infinite `se` is no estimate."""
+        solution = self._solution
+        values = solution.coefficients.transform @ solution.theta
+        values[list(solution.fixed)] = list(solution.fixed.values())
+        return pd.Series(values, index=self._names, name="estimate")
+
+    @property
+    def se(self) -> pd.Series:
+        """Standard errors: 0 for a fixed coefficient, infinite for one that has no estimate."""
+        return pd.Series(self._solution.geometry.se(self._gradients), index=self._names, name="se")
+
+    @property
+    def vcov(self) -> pd.DataFrame:
+        """The coefficients' covariance. One with no estimate has infinite variance."""
+        geometry, gradients = self._solution.geometry, self._gradients
+        loose = geometry.loose(gradients)
+        root = np.where(loose[:, None], 0, gradients @ geometry.root)
+        matrix = root @ root.T + np.diag(np.where(loose, np.inf, 0))
+        return pd.DataFrame(matrix, index=self._names, columns=self._names)
+
+    @property
+    def left_out(self) -> pd.DataFrame:
+        """The counts that were not used, with the covariates that each one lacks."""
+        binding = self._solution.binding
+        lacks: dict[int, list[str]] = {}
+        for column, rows in binding.lacking.items():
+            for row in rows.tolist():
+                lacks.setdefault(row, []).append(column)
+        order = sorted(lacks)
+        table = {"count": self.data._count[order], "lacks": [", ".join(lacks[i]) for i in order]}
+        return pd.DataFrame(table, index=binding.row_index[order])
+
+    @property
+    def _names(self) -> pd.Index:
+        return pd.Index(self._solution.coefficients.names, name="coefficient")
+
+    @property
+    def _gradients(self) -> np.ndarray:
+        gradients = self._solution.coefficients.transform.copy()
+        gradients[list(self._solution.fixed)] = 0
+        return gradients
+
+    def to_frame(self, level: float = 0.95) -> pd.DataFrame:
+        """A row for each coefficient: `estimate`, `se`, `z`, `p_value`, `lower` and `upper`."""
+        coef, se = self.coef, self.se
+        z = coef / se.where((se > 0) & np.isfinite(se))
+        table = pd.DataFrame({"estimate": coef, "se": se, "z": z, "p_value": 2 * ndtr(-z.abs())})
+        return table.join(self.confint(level))
+
+    def summary(self) -> str:
+        """The model, the data, the estimates and the status, as text to print."""
+        return Text(summarise(self))
+
+    def __repr__(self) -> str:
+        return (
+            f"<Fit: {self.status}, log-likelihood {self.loglik:.3f}, AIC {self.aic:.2f}, "
+            f"{self.n_parameters} free coefficients; see .summary()>"
+        )
+
+    @in_float64
+    def confint(
+        self,
+        level: float = 0.95,
+        *,
+        method: Literal["wald", "profile"] = "wald",
+        names: str | Iterable[str] | None = None,
+    ) -> pd.DataFrame:
+        """Confidence limits `lower` and `upper` on the link scale.
+
+        Args:
+            level: The coverage.
+            method: "profile" refits the model to follow the likelihood's real shape. It suits
+                skewed estimates, and gives the one finite limit of a coefficient at a boundary.
+            names: The coefficients wanted; all by default.
+        """
+        z, solution = critical_value(level), self._solution
+        if method not in ("wald", "profile"):
+            raise ModelError(f"method must be 'wald' or 'profile', but it is {method!r}.")
+        wanted = self._names if names is None else [names] if isinstance(names, str) else names
+        positions = [solution.coefficients.position(name, "names") for name in wanted]
+        limits = self.coef.to_numpy()[:, None] + z * np.outer(self.se, [-1, 1])
+        if method == "profile":
+            if self.status == "failed":
+                raise ModelError(f"There is no maximum to profile from. {self.message}")
+            profile = Profile(
+                solution.engine.objective,
+                solution.coefficients,
+                solution.summit,
+                solution.geometry,
+                solution.origin,
+                solution.fixed,
+            )
+            for position in set(positions) - set(solution.fixed):
+                limits[position] = [profile.limit(position, side, z) for side in (-1, 1)]
+        return pd.DataFrame(limits, index=self._names, columns=["lower", "upper"]).iloc[positions]
+
+    @in_float64
+    def predict(
+        self,
+        group: str,
+        newdata: Any = None,
+        *,
+        level: float = 0.95,
+        scale: Literal["natural", "link"] = "natural",
+    ) -> pd.DataFrame:
+        """A quantity's `estimate`, `se`, `lower` and `upper` for each row of `newdata`.
+
+        Args:
+            group: A coefficient group, such as "abundance" or "detection". Or one of
+                "expected_abundance" (the mean of N, which zero inflation and mixtures set apart
+                from "abundance") and "occupancy" (the chance that N is not 0). A mixture also has
+                "class_mean_1", "class_share_1" and so on.
+            newdata: A path, a pandas or Polars frame, or a mapping of columns, with covariates in
+                the units that were fitted. By default, the fitted sites or visits.
+            level: The intervals' coverage.
+            scale: "link" gives the linear predictor.
+        """
+        return prediction.predict(self._solution, group, newdata, level, scale)
+
+    @in_float64
+    def site_abundance(self, *, level: float = 0.95) -> pd.DataFrame:
+        """Each site's N given its counts, at the estimated coefficients (unmarked's `ranef`).
+
+        The columns are the `visits` used, the most animals `seen` on one; the `mean`, `sd`, `mode`,
+        `lower` and `upper` of N; the probability of `occurrence` (N > 0); and `chance_seen`, the
+        chance that an animal there is counted on at least one visit. A site without counts has
+        its prior, and one that lacks an abundance covariate has NaN.
+        """
+        return abundance.by_population(self._trusted(), level)
+
+    @in_float64
+    def total(
+        self,
+        sites: Any = None,
+        *,
+        period: Any = None,
+        newdata: Any = None,
+        level: float = 0.95,
+        coefficient_uncertainty: bool = True,
+    ) -> Estimate:
+        """The number of animals over a set of sites, or over a grid.
+
+        Args:
+            sites: Site labels, or a mask over the sites; all by default. Each adds its posterior
+                mean, and the interval never falls below the animals seen.
+            period: The one period to sum, for counts that have periods.
+            newdata: In place of sites, a table with a row of covariates for each place, each the
+                size of a site. Each adds its expected abundance.
+            level: The interval's coverage.
+            coefficient_uncertainty: Whether the interval allows for error in the coefficients, as
+                well as for chance in N itself.
+        """
+        solution = self._trusted()
+        return abundance.total(solution, sites, period, newdata, level, coefficient_uncertainty)
+
+    @in_float64
+    def occupancy(self, sites: Any = None, *, period: Any = None, level: float = 0.95) -> Estimate:
+        """The share of sites with at least one animal: the mean probability of occurrence."""
+        return abundance.occupancy(self._trusted(), sites, period, level)
+
+    @in_float64
+    def chance_seen(
+        self, sites: Any = None, *, period: Any = None, level: float = 0.95
+    ) -> Estimate:
+        """The chance that an animal is counted on at least one visit: the mean P* of the sites."""
+        return abundance.chance_seen(self._trusted(), sites, period, level)
+
+    def _trusted(self) -> Solution:
+        """The solution, for results that mean nothing where abundance has no estimate."""
+        if self.status == "unbounded" or not math.isfinite(self.loglik):
+            raise ModelError(f"The fit's status is {self.status!r}. {self.message}")
+        if self.status in ("unidentifiable", "failed"):
+            warn(
+                f"This comes from a fit whose status is {self.status!r}. {self.message}", FitWarning
+            )
+        return self._solution

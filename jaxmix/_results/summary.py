@@ -1,0 +1,105 @@
+"""A fit as text for people to read."""
+
+import math
+import textwrap
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from jaxmix._errors import counted
+
+if TYPE_CHECKING:
+    from jaxmix._results.fit import Fit
+
+_WIDTH = 88
+
+
+class Text(str):
+    """A string that a notebook or a prompt shows as it would print."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def wrapped(text: str) -> str:
+    """A paragraph folded to the summary's width."""
+    return textwrap.fill(text, _WIDTH, break_long_words=False, break_on_hyphens=False)
+
+
+def summarise(fit: "Fit") -> str:
+    """The whole summary."""
+    binding = fit._solution.binding
+    model, table = fit.model, fit.to_frame()
+    sites = counted(len(fit.data.sites), "site")
+    if fit.data.periods is not None:
+        sites += f" over {counted(len(fit.data.periods), 'period')}"
+    elif unsurveyed := len(fit.data.sites) - fit.n_sites:
+        sites += f" ({unsurveyed:,} without counts)"
+    lines = [
+        f"{type(model.abundance).__name__} abundance, {type(model.detection).__name__} detection",
+        f"{counted(int(binding.used.sum()), 'count')} at {sites}, from {fit.data._source}",
+    ]
+
+    cells = {name: _cells(row, name in fit.fixed) for name, row in table.iterrows()}
+    header = ["estimate", "se", "z", "p", "lower 95%", "upper 95%"]
+    widths = [max(map(len, column)) + 2 for column in zip(header, *cells.values(), strict=True)]
+    indent = max(
+        (len(term) for p in binding.coefficients.predictors.values() for term in p.design.names),
+        default=0,
+    )
+
+    def row(label: str, texts: list[str]) -> str:
+        columns = "".join(text.rjust(width) for text, width in zip(texts, widths, strict=True))
+        return f"  {label:<{indent}}{columns}".rstrip()
+
+    for name, predictor in binding.coefficients.predictors.items():
+        group = predictor.group
+        lines += ["", f"{name}: {group.formula}   ({group.link.value} of {group.meaning})"]
+        if predictor.design.names:
+            lines.append(row("", header))
+            lines += [row(term, cells[f"{name}[{term}]"]) for term in predictor.design.names]
+
+    lines += [
+        "",
+        f"Log-likelihood {fit.loglik:.3f}   AIC {fit.aic:.2f}   AICc {fit.aicc:.2f}   "
+        f"{counted(fit.n_parameters, 'free coefficient')}",
+        _bound(fit),
+        wrapped(f"Status: {fit.status}." + ("" if fit.converged else f" {fit.message}")),
+        *map(wrapped, binding.notices()),
+    ]
+    if fit.converged and binding.visits.max() == 1 and not fit.fixed:
+        lines.append(
+            wrapped(
+                "No site has a second visit, so only the shape of the link functions tells "
+                "abundance from detection. Treat both with great caution."
+            )
+        )
+    return "\n".join(lines)
+
+
+def _bound(fit: "Fit") -> str:
+    if fit.max_abundance is None:
+        return "The sum over abundance is exact, with no bound."
+    return (
+        f"The sum over abundance stops at {fit.max_abundance}, which cuts off at most "
+        f"{fit.lost_mass:.2g} of a site's probability."
+    )
+
+
+def _cells(row: pd.Series, fixed: bool) -> list[str]:
+    if fixed:
+        return [_number(row["estimate"]), "fixed", "", "", "", ""]
+    if math.isinf(row["se"]):
+        return ["none", "", "", "", "", ""]
+    p = "<0.001" if row["p_value"] < 0.001 else f"{row['p_value']:.3f}"
+    estimate, se, lower, upper = (
+        _number(row[name], row["se"]) for name in ("estimate", "se", "lower", "upper")
+    )
+    return [estimate, se, f"{row['z']:.2f}", p, lower, upper]
+
+
+def _number(value: float, se: float = 1.0) -> str:
+    """Four decimals, or more where a covariate's units make its coefficient small."""
+    if se >= 1e-3 and abs(value) < 1e6:
+        return f"{value:.4f}"
+    return f"{value:.3e}"
