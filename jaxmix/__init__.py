@@ -20,6 +20,7 @@ from jaxmix._errors import (
     ModelError,
     TruncationWarning,
 )
+from jaxmix._inference.compare import compare
 from jaxmix._inference.evaluate import Likelihood, likelihood, loglik
 from jaxmix._inference.fit import fit
 from jaxmix._parts import (
@@ -58,6 +59,7 @@ __all__ = [
     "TruncationWarning",
     "ZeroInflatedNegativeBinomial",
     "ZeroInflatedPoisson",
+    "compare",
     "fit",
     "likelihood",
     "loglik",

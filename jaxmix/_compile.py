@@ -9,6 +9,10 @@ import jax
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
 
+# XLA's older CPU code generator compiles these programs in half the time, and they run as fast.
+# A release of XLA that does not know the option gets none.
+_TUNING = {"xla_cpu_use_fusion_emitters": False}
+
 
 def in_float64(function: Callable[_P, _R]) -> Callable[_P, _R]:
     """Run an entry point in 64-bit mode. It must return NumPy, as JAX arrays would lose bits."""
@@ -23,6 +27,18 @@ def in_float64(function: Callable[_P, _R]) -> Callable[_P, _R]:
 
 def compiled(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     """`jax.jit` for a program that is called from Python, never from inside another program."""
-    import os, json
+    tuned = jax.jit(function, compiler_options=_TUNING, **options)
+    plain = jax.jit(function, **options)
 
-    return jax.jit(function, compiler_options=json.loads(os.environ.get("OPT", "{}")), **options)
+    @functools.wraps(function)
+    def run(*args: Any, **kwargs: Any) -> Any:
+        nonlocal tuned
+        try:
+            return tuned(*args, **kwargs)
+        except jax.errors.JaxRuntimeError as error:
+            if "No such compile option" not in str(error):
+                raise
+            tuned = plain
+            return plain(*args, **kwargs)
+
+    return run

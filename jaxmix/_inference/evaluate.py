@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from jaxmix._compile import in_float64
 from jaxmix._data import Counts
 from jaxmix._errors import ModelError, listing
-from jaxmix._inference.starts import rough_chance, starts
+from jaxmix._inference.starts import starts
 from jaxmix._likelihood.binding import bind
 from jaxmix._likelihood.engine import Engine
 from jaxmix._parts import Model
@@ -96,6 +96,6 @@ def likelihood(model: Model, data: Counts, *, max_abundance: int | None = None) 
     """
     binding = bind(model, data)
     coefficients = binding.coefficients
-    start = coefficients.transform @ starts(binding, rough_chance(binding))[0]
+    start = coefficients.transform @ starts(binding)[0]
     inner = Engine(binding, max_abundance).packed.likelihood
     return Likelihood(coefficients.names, start, coefficients.inverse, inner)

@@ -6,8 +6,8 @@ import numpy as np
 
 from jaxmix._compile import in_float64
 from jaxmix._data import Counts
-from jaxmix._errors import FitWarning, warn
-from jaxmix._inference.starts import rough_chance, starts
+from jaxmix._errors import FitWarning, ModelError, warn
+from jaxmix._inference.starts import scattered, starts
 from jaxmix._inference.verdict import judge
 from jaxmix._likelihood.binding import bind
 from jaxmix._likelihood.coefficients import Vector
@@ -20,6 +20,7 @@ from jaxmix._results.solution import Solution
 
 # A later start must gain this much to displace an earlier one.
 _BETTER = 1e-6
+_MOST_RESTARTS = 10_000
 
 
 @in_float64
@@ -30,6 +31,7 @@ def fit(
     max_abundance: int | None = None,
     start: Mapping[str, float] | None = None,
     fixed: Mapping[str, float] | None = None,
+    restarts: int = 0,
 ) -> Fit:
     """Fit a model to counts by maximum likelihood.
 
@@ -40,17 +42,21 @@ def fit(
         start: Starting values by coefficient name, on the link scale. Coefficients that are not
             named start from the data.
         fixed: Coefficients to hold at the given values, on the link scale.
+        restarts: How many scattered starts to try as well, in search of a higher maximum.
 
     Returns:
         A `Fit`. If its `status` is not "converged", a `FitWarning` says why and what to try.
     """
+    if not isinstance(restarts, int | np.integer) or not 0 <= restarts <= _MOST_RESTARTS:
+        raise ModelError(f"restarts must be a whole number up to 10,000, but it is {restarts!r}.")
     binding = bind(model, data)
     coefficients = binding.coefficients
     held, given = coefficients.read(fixed, "fixed"), coefficients.read(start, "start")
     engine = Engine(binding, max_abundance)
     free = coefficients.free(held)
 
-    def highest(points: Iterable[Vector], best: Summit | None = None) -> Summit:
+    def highest(points: Iterable[Vector]) -> Summit:
+        best = None
         for point in points:
             found = climb(engine.objective, coefficients.moved(point, held), free)
             if best is None or found.loglik > best.loglik + _BETTER:
@@ -58,11 +64,12 @@ def fit(
         assert best is not None
         return best
 
-    defaults = starts(binding, rough_chance(binding))
+    defaults = starts(binding)
     origin = coefficients.moved(defaults[0], held)
-    summit = highest([coefficients.moved(origin, given | held)] if given else defaults)
+    points = [coefficients.moved(origin, given | held)] if given else defaults
+    summit = highest(points + scattered(origin, restarts))
     summit = _relabelled(engine, summit, free) if not held else summit
-    geometry = survey(engine.objective, summit, origin, free, coefficients)
+    geometry = survey(summit, free, coefficients)
 
     verdict = judge(binding, summit, geometry)
     if verdict.status != "converged":

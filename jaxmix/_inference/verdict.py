@@ -13,8 +13,6 @@ from jaxmix._optimise.search import Summit
 from jaxmix._parts import Link
 from jaxmix._results.fit import Verdict
 
-# A linear predictor has run away when it has drifted by the first to beyond the second.
-_DRIFTED, _EXTREME = 2.0, 6.0
 _LIMITS = {
     Link.LOG: ("0", "infinity"),
     Link.LOGIT: ("0", "1"),
@@ -87,15 +85,9 @@ def judge(binding: Binding, summit: Summit, geometry: Geometry) -> Verdict:
 
 
 def _runs(predictor: Predictor, summit: Summit, geometry: Geometry) -> list[_Run]:
-    drift, value = geometry.drift[predictor.span] @ predictor.columns, predictor(summit.theta)
-    runs = [
-        _Run(
-            predictor,
-            sign > 0,
-            predictor.used & (sign * drift > _DRIFTED) & (sign * value > _EXTREME),
-        )
-        for sign in (-1, 1)
-    ]
+    rows = predictor.saturated(summit.theta) & geometry.moves(predictor)
+    high = predictor(summit.theta) > 0
+    runs = [_Run(predictor, False, rows & ~high), _Run(predictor, True, rows & high)]
     return [run for run in runs if run.rows.any()]
 
 

@@ -18,7 +18,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxmix._kernels.special import log_rising
+from jaxmix._kernels.special import capped, log_rising
 from jaxmix._kernels.terms import Terms
 
 _BySite = Float[Array, " site"]
@@ -54,6 +54,7 @@ def variance(log_sum: Callable[[_BySite], _BySite], log_missed: _BySite) -> _ByS
 
 def log_poisson_sum(log_mean: _BySite, log_missed: _BySite, series: Series) -> _BySite:
     """The log of the sum over N under a Poisson; `log_missed` is log q."""
+    log_mean = capped(log_mean)
     log_z = log_mean + log_missed
     return (
         jnp.exp(log_mean) * jnp.expm1(log_missed)
@@ -67,7 +68,7 @@ def log_negative_binomial_sum(
     log_mean: _BySite, log_size: _BySite, log_missed: _BySite, series: Series
 ) -> _BySite:
     """The log of the sum over N under a negative binomial; `log_missed` is log q."""
-    size, peak = jnp.exp(log_size), jnp.asarray(series.terms.peak)
+    log_mean, size, peak = capped(log_mean), jnp.exp(log_size), jnp.asarray(series.terms.peak)
     log_spread = jnp.log1p(-jnp.exp(log_mean - log_size) * jnp.expm1(log_missed))
     log_z = log_mean + log_missed - log_spread
     return (

@@ -5,13 +5,14 @@ import jax.numpy as jnp
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Bool, Float
 
-from jaxmix._kernels.special import log_rising
+from jaxmix._kernels.special import capped, log_rising
 
 _Any = Float[Array, "..."]
 
 
 def log_poisson(n: _Any, log_mean: _Any) -> _Any:
     """The Poisson log-probability of `n`."""
+    log_mean = capped(log_mean)
     return n * log_mean - jnp.exp(log_mean) - gammaln(n + 1)
 
 

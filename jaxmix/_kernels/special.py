@@ -1,5 +1,7 @@
 """Special functions that stay accurate at the limits that fits run into."""
 
+import math
+
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -16,8 +18,13 @@ def _stirling_remainder(x: Float[Array, "..."]) -> Float[Array, "..."]:
     return total * inverse
 
 
+def capped(log_mean: Float[Array, "..."]) -> Float[Array, "..."]:
+    """A log mean held below the point, about 1e130 animals, at which its Hessian overflows."""
+    return jnp.minimum(log_mean, 0.42 * math.log(jnp.finfo(log_mean.dtype).max))
+
+
 def log_rising(size: Float[Array, "..."], n: Float[Array, "..."]) -> Float[Array, "..."]:
-    """The log of prod(1 + k / size) over k below n, which is Gamma(size + n) / Gamma(size) / size**n.
+    """log prod(1 + k / size) over k below n, or log(Gamma(size + n) / Gamma(size) / size**n).
 
     A difference of `gammaln` values loses every digit as size grows, just where a negative
     binomial turns into a Poisson, and its second derivative is slow. Stirling's series is neither.

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -111,7 +111,8 @@ class Binding:
     def row_index(self) -> pd.MultiIndex:
         """The rows of the counts under the user's labels."""
         keys = self.counts._rows.keys.values()
-        levels, codes = [key.labels for key in keys], [key.codes for key in keys]
+        levels: list[Any] = [key.labels for key in keys]
+        codes: list[Any] = [key.codes for key in keys]
         return pd.MultiIndex(levels, codes, names=[key.name for key in keys])
 
     @property
@@ -141,6 +142,14 @@ class Binding:
         ]
 
 
+class _Level(NamedTuple):
+    """The rows that formulas of one level are evaluated on, as `Predictor` describes them."""
+
+    used: np.ndarray
+    telling: np.ndarray
+    describe: Callable[[int], str]
+
+
 def bind(model: Model, counts: Counts) -> Binding:
     """Bind a model to counts, with a warning for any count that has to be left out."""
     _check_arguments(model, counts)
@@ -161,13 +170,18 @@ def bind(model: Model, counts: Counts) -> Binding:
         cause = f"lacks {listing([repr(name) for name in lacking])}" if lacking else "is missing"
         raise DataError(f"There is nothing to fit: every count in {counts._source} {cause}.")
 
-    surveyed = np.zeros(len(populations), dtype=bool)
-    surveyed[populations.of_row[used]] = True
-    levels = {"visit": (used, counts._describe_row), "population": (surveyed, populations.describe)}
+    def holding(rows: np.ndarray) -> np.ndarray:
+        return np.bincount(populations.of_row[rows], minlength=len(populations)) > 0
+
+    positive = used & (counts._count > 0)
+    levels = {
+        "visit": _Level(used, positive, counts._describe_row),
+        "population": _Level(holding(used), holding(positive), populations.describe),
+    }
     predictors: dict[str, Predictor] = {}
     first = 0
     for group in groups:
-        predictors[group.name] = _predictor(group, values[group.name], *levels[group.level], first)
+        predictors[group.name] = _predictor(group, values[group.name], levels[group.level], first)
         first = predictors[group.name].span.stop
 
     binding = Binding(model, counts, populations, Coefficients(predictors), used, lacking)
@@ -205,16 +219,20 @@ def _values(group: Group, counts: Counts, populations: Populations) -> dict[str,
         raise DataError(f"In the {group.name} formula {group.formula!r}: {error}") from None
 
 
-def _predictor(
-    group: Group,
-    values: Mapping[str, Any],
-    used: np.ndarray,
-    describe: Callable[[int], str],
-    first: int,
-) -> Predictor:
+def _predictor(group: Group, values: Mapping[str, Any], level: _Level, first: int) -> Predictor:
+    used, telling, describe = level
     design, matrix = parse_formula(group.formula).learn(values, len(used), used, describe)
     columns, transform = standardise(matrix, used)
-    span = slice(first, first + len(design.names))
     return Predictor(
-        group, design, columns, matrix.offset, matrix.valid, used, transform, span, values, describe
+        group=group,
+        design=design,
+        columns=columns,
+        offset=matrix.offset,
+        valid=matrix.valid,
+        used=used,
+        telling=telling,
+        transform=transform,
+        span=slice(first, first + len(design.names)),
+        values=values,
+        describe=describe,
     )

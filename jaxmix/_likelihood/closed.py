@@ -4,6 +4,7 @@ Populations are sorted by the length of their exact sums and dealt into blocks o
 fits the cache, pads its sums little, and bounds the memory that derivatives need.
 """
 
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -15,6 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxmix._errors import DataError
 from jaxmix._kernels import exact, grid
+from jaxmix._kernels.curvature import chain, rowwise
 from jaxmix._kernels.shapes import round_up
 from jaxmix._kernels.terms import Terms, tabulate
 from jaxmix._likelihood.binding import Binding
@@ -89,16 +91,50 @@ class Closed(eqx.Module):
 
     def derivatives(self, theta: Theta) -> tuple[Array, Array, Array]:
         """The log-likelihood with its gradient and Hessian."""
+        return self.summed(functools.partial(self._derivatives, theta))
 
-        def of_block(block: Block) -> tuple[Array, Array, Array]:
-            def slope(theta: Theta) -> tuple[Array, tuple[Array, Array]]:
-                value, gradient = jax.value_and_grad(lambda t: self.by_site(t, block).sum())(theta)
-                return gradient, (value, gradient)
+    def _derivatives(self, theta: Theta, block: Block) -> tuple[Array, Array, Array]:
+        """Autodiff in two stages, which meet at the one number that visits hand to a site."""
+        eta = self.predictors(theta, block)
+        of_site = [name for name, x in eta.items() if x.ndim == 1]
+        of_visit = [name for name, x in eta.items() if x.ndim == 2]
+        by_visit = jnp.stack([eta[name] for name in of_visit])
 
-            hessian, (value, gradient) = jax.jacfwd(slope, has_aux=True)(theta)
-            return value, gradient, hessian
+        def thinning(inputs: Array) -> tuple[_BySite, _BySite]:
+            return self.thinning(dict(zip(of_visit, inputs, strict=True)), block)
 
-        return self.summed(of_block)
+        def site_stage(inputs: Array) -> Array:
+            log_sum = self.log_sum(dict(zip(of_site, inputs[:-1], strict=True)), inputs[-1], block)
+            return jnp.where(block.surveyed[0], log_sum, 0).sum()
+
+        (log_missed, log_rest), pull_back = jax.vjp(thinning, by_visit)
+        by_site = jnp.stack([*(eta[name] for name in of_site), log_missed])
+        value, first, second = rowwise(site_stage, by_site)
+
+        def visit_stage(inputs: Array) -> Array:
+            log_missed, log_rest = thinning(inputs)
+            return (first[-1] * log_missed + log_rest).sum()
+
+        visit_columns = [jnp.asarray(block.columns[name]) for name in of_visit]
+        visit_gradient, visit_hessian = chain(visit_columns, *rowwise(visit_stage, by_visit)[1:])
+        (slopes,) = jax.lax.optimization_barrier(
+            pull_back((jnp.ones_like(log_missed), jnp.zeros_like(log_rest)))
+        )
+        through = [
+            (x * slope[None]).sum(axis=1) for x, slope in zip(visit_columns, slopes, strict=True)
+        ]
+        site_columns = [
+            *(jnp.asarray(block.columns[name]) for name in of_site),
+            jnp.concatenate(through),
+        ]
+        gradient, hessian = chain(site_columns, first, second)
+
+        split = len(gradient) - len(visit_gradient)
+        gradient = jnp.concatenate([gradient[:split], visit_gradient])
+        hessian = hessian + jnp.pad(visit_hessian, (split, 0))
+        places = {name: np.arange(start, stop) for name, start, stop in self.spans}
+        order = np.argsort(np.concatenate([places[name] for name in (*of_site, *of_visit)]))
+        return value + log_rest.sum(), gradient[order], hessian[np.ix_(order, order)]
 
 
 class Packed(NamedTuple):
@@ -129,9 +165,8 @@ def pack(binding: Binding, bound: int | None, *, unsurveyed: bool = False) -> Pa
     size = min(round_up(len(binding.populations), bits=1, least=32), _BLOCK)
     if width:
         size = min(size, round_up(_GRID_CELLS // (width * len(totals)), bits=1))
-    members = np.full(round_up(-(-len(binding.populations) // size), bits=4) * size, -1)
-    members[len(members) - len(present) :] = present
-    members = members.reshape(-1, size)
+    room = round_up(-(-len(binding.populations) // size), bits=4) * size
+    members = np.pad(present, (room - len(present), 0), constant_values=-1).reshape(-1, size)
     rows = np.where(members[:, None] >= 0, binding.rows[:, members].swapaxes(0, 1), -1)
 
     places = {"population": members, "visit": rows}

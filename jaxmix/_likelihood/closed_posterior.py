@@ -58,15 +58,13 @@ def _gradient(
     def of_block(pair: tuple[Block, Array]) -> Theta:
         block, weight = pair
         # Populations outside the sum may hold values that overflow, and zero times that is NaN.
-        columns, offsets = jax.tree.map(lambda x: x * _along(weight != 0, x), block[:2])
+        columns, offsets = jax.tree.map(
+            lambda x: jnp.where(jnp.broadcast_to(weight != 0, x.shape), x, 0), block[:2]
+        )
         block = block._replace(columns=columns, offsets=offsets)
         return jax.grad(lambda at: weight @ _estimands(likelihood, at, block)[quantity])(theta)
 
     return jax.lax.map(of_block, (likelihood.blocks, weights)).sum(axis=0)
-
-
-def _along(by_site: Array, like: Array) -> Array:
-    return jnp.broadcast_to(by_site, like.shape)
 
 
 def gradient(

@@ -15,7 +15,7 @@ from jaxtyping import Bool, Float
 
 from jaxmix._errors import ModelError, listing, suggestion
 from jaxmix._formulas import Design, Matrix
-from jaxmix._parts import Group
+from jaxmix._parts import Group, Link
 
 Vector = Float[np.ndarray, " coef"]
 
@@ -33,6 +33,7 @@ class Predictor:
     offset: Float[np.ndarray, " row"]
     valid: Bool[np.ndarray, " row"]  # the rows on which the formula has a value
     used: Bool[np.ndarray, " row"]  # the rows that the likelihood depends on
+    telling: Bool[np.ndarray, " row"]  # those of them on which something was counted
     transform: Float[np.ndarray, "column column"]  # from theta to the user's coefficients
     span: slice
     values: Mapping[str, Any]  # the data columns that the formula reads
@@ -40,6 +41,13 @@ class Predictor:
 
     def __call__(self, theta: Vector) -> Float[np.ndarray, " row"]:
         return theta[self.span] @ self.columns + self.offset
+
+    def saturated(self, theta: Vector) -> Bool[np.ndarray, " row"]:
+        """The rows in use on which the quantity is as good as 0, 1 or infinite."""
+        value = self(theta)
+        # Counts in the tens of thousands are real, so a log link has further to go.
+        ceiling = 14 if self.group.link is Link.LOG else 9
+        return self.used & ((value < -9) | (value > ceiling))
 
     def nearest(self, target: float | np.ndarray) -> Float[np.ndarray, " column"]:
         """The coordinates whose predictor comes closest to `target` on the rows in use."""
@@ -53,7 +61,7 @@ def standardise(matrix: Matrix, used: np.ndarray) -> tuple[np.ndarray, np.ndarra
     size = rows.shape[1]
     if size == 0:
         return matrix.values.T, np.eye(0)
-    triangle = np.linalg.qr(rows, mode="r") / math.sqrt(max(len(rows), 1))
+    triangle = np.asarray(np.linalg.qr(rows, mode="r")) / math.sqrt(max(len(rows), 1))
     lengths = np.linalg.norm(triangle, axis=0)
     lengths[lengths == 0] = 1
     _, singular, directions = np.linalg.svd(triangle / lengths)

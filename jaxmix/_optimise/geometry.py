@@ -6,14 +6,16 @@ from typing import Literal
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxmix._likelihood.coefficients import Coefficients, Vector
+from jaxmix._likelihood.coefficients import Coefficients, Predictor
 from jaxmix._optimise.newton import tolerance
-from jaxmix._optimise.search import Objective, Summit, climb
+from jaxmix._optimise.search import Summit
 
 # A quantity depends on a flat direction when more than this share of its gradient lies along it.
 _LEAK = 1e-5
-# A climb that has moved no linear predictor this far along a flat direction was not running away.
-_FAR = 3.0
+# A climb that stalls with a linear predictor this large has met the end of floating point.
+_ABSURD = 100.0
+# A move of length one that shifts no predictor by this much leaves them where they were.
+_STILL = 1e-3
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,7 +25,6 @@ class Geometry:
     kind: Literal["peak", "ridge", "runaway", "lost"]
     root: Float[np.ndarray, "coef sharp"]  # the covariance of theta is root @ root.T
     flat: Float[np.ndarray, "coef flat"]  # orthonormal directions without curvature
-    drift: Vector  # how far the climb went along them
 
     def loose(
         self, gradients: Float[np.ndarray, "quantity coef"], negligible: float = 0.0
@@ -39,45 +40,59 @@ class Geometry:
         se = np.linalg.norm(gradients @ self.root, axis=1)
         return np.where(self.loose(gradients, negligible), np.inf, se) if self.flat.size else se
 
+    def moves(self, predictor: Predictor) -> Bool[np.ndarray, " row"]:
+        """The rows on which a predictor changes along the flat directions."""
+        return np.linalg.norm(self.flat[predictor.span].T @ predictor.columns, axis=0) > _STILL
+
 
 def survey(
-    objective: Objective,
-    summit: Summit,
-    origin: Vector,
-    free: Float[np.ndarray, "coef free"],
-    coefficients: Coefficients,
+    summit: Summit, free: Float[np.ndarray, "coef free"], coefficients: Coefficients
 ) -> Geometry:
-    """Classify the end of a climb. `origin` is a point at which no predictor is extreme.
+    """Classify the end of a climb.
 
     On a slope without end, Newton steps go on until the curvature left is as small as the gain
-    left, so both a slope and a ridge end in flat directions. Walking back along them tells which.
+    left, so both a slope and a ridge end in flat directions. On a slope, one of those directions
+    moves some predictor only where it has already saturated.
     """
     if not np.isfinite(summit.loglik):
-        return Geometry("lost", free[:, :0], free, np.zeros_like(origin))
+        return Geometry("lost", free[:, :0], free)
+    predictors = coefficients.predictors.values()
+    if not summit.settled and any(
+        (np.abs(p(summit.theta)[p.used]) > _ABSURD).any() for p in predictors
+    ):
+        return Geometry("runaway", free[:, :0], free)
     curvature, axes = np.linalg.eigh(free.T @ summit.information @ free)
     axes = free @ axes
-    residual = np.linalg.norm(summit.gradient @ free) if summit.settled else 0.0
+    gain = 50 * tolerance(summit.loglik)
+    residual = 10 * np.linalg.norm(summit.gradient @ free) if summit.settled else 0.0
 
     def noise(reach: np.ndarray | float) -> np.ndarray | float:
-        return 50 * tolerance(summit.loglik) * reach**2 + 10 * residual * reach
+        return gain * reach**2 + residual * reach
 
     # Measuring a reach takes a pass over the data, which most fits can do without.
     level = np.full(len(curvature), noise(coefficients.longest_reach))
     if (doubtful := curvature < level).any():
         level[doubtful] = noise(np.maximum(coefficients.reach(axes[:, doubtful]), 1))
     sharp = curvature >= level
-    flat = axes[:, ~sharp]
-    drift = flat @ (flat.T @ (summit.theta - origin))
+    root, flat = axes[:, sharp] / np.sqrt(curvature[sharp]), axes[:, ~sharp]
 
-    kind: Literal["peak", "ridge", "runaway", "lost"]
     if not summit.settled or (curvature < -100 * level).any():
-        kind = "lost"
-    elif sharp.all():
-        kind = "peak"
-    elif coefficients.reach(drift[:, None])[0] < _FAR:
-        kind = "ridge"
-    else:
-        back = climb(objective, summit.theta - drift, axes[:, sharp], most_steps=15)
-        as_high = back.loglik > summit.loglik - 1000 * tolerance(summit.loglik)
-        kind = "ridge" if as_high else "runaway"
-    return Geometry(kind, axes[:, sharp] / np.sqrt(curvature[sharp]), flat, drift)
+        return Geometry("lost", root, flat)
+    if not flat.size:
+        return Geometry("peak", root, flat)
+    away = any(_runs_away(p, summit.theta, flat) for p in predictors)
+    return Geometry("runaway" if away else "ridge", root, flat)
+
+
+def _runs_away(predictor: Predictor, theta: np.ndarray, flat: np.ndarray) -> bool:
+    """Whether some flat direction moves the predictor on saturated rows, and on no others.
+
+    Rows without animals do not count as others: there, one predictor that has saturated leaves the
+    rest free to move.
+    """
+    changes = flat[predictor.span].T @ predictor.columns
+    saturated = predictor.saturated(theta)
+    others = changes[:, predictor.telling & ~saturated]
+    size, directions = np.linalg.eigh(others @ others.T)
+    harmless = directions[:, size < _STILL**2 * max(others.shape[1], 1)]
+    return bool((np.abs(harmless.T @ changes[:, saturated]) > 100 * _STILL).any())

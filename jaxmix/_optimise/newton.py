@@ -16,7 +16,10 @@ _Scalar = Float[Array, ""]
 _Vector = Float[Array, " coef"]
 _Matrix = Float[Array, "coef coef"]
 
-FIRST_RADIUS = 2.0
+_FIRST_RADIUS = 2.0
+# Longer steps would reach predictors so large that rounding error passes for a gain.
+_LARGEST_RADIUS = 1000.0
+_PATIENCE = 20
 
 
 class NewtonState(NamedTuple):
@@ -30,6 +33,7 @@ class NewtonState(NamedTuple):
     promised: _Scalar  # the fall in the loss that the quadratic model expects at the trial
     remaining: _Scalar  # the fall that it expects of a full Newton step
     quiet: _Scalar  # how many updates in a row have had nothing to gain
+    idle: _Scalar  # how many in a row have gained nothing
     done: Bool[Array, ""]
 
 
@@ -48,8 +52,10 @@ def trust_region_newton() -> optax.GradientTransformationExtraArgs:
         # Array methods only, so that a NumPy start compiles nothing.
         zero = (0 * params).sum()
         square = 0 * params[:, None] * params[None, :]
-        worst, radius = zero + float("inf"), zero + FIRST_RADIUS
-        return NewtonState(params, worst, 0 * params, square, radius, zero, worst, zero, zero > 0)
+        worst, radius = zero + float("inf"), zero + _FIRST_RADIUS
+        return NewtonState(
+            params, worst, 0 * params, square, radius, zero, worst, zero, zero, zero > 0
+        )
 
     def update(updates: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Any, Any]:
         value, hessian, free = extra["value"], extra["hessian"], extra["free"]
@@ -60,7 +66,8 @@ def trust_region_newton() -> optax.GradientTransformationExtraArgs:
         flatter = jnp.linalg.norm(free @ updates) < jnp.linalg.norm(free @ state.gradient)
         keep = finite & ((fall > slack) | ((fall > -slack) & (flatter | (state.quiet == 0))))
         length = jnp.linalg.norm(params - state.params)
-        radius = jnp.where(fall > 0.7 * state.promised, 2.5 * length, 0).clip(min=state.radius)
+        radius = jnp.where(fall > 0.7 * state.promised, 2.5 * length, 0)
+        radius = radius.clip(state.radius, _LARGEST_RADIUS)
         radius = jnp.where(keep & (fall + slack > 0.2 * state.promised), radius, length / 3)
         best, value, gradient, hessian = jax.tree.map(
             lambda new, old: jnp.where(keep, new, old),
@@ -69,10 +76,11 @@ def trust_region_newton() -> optax.GradientTransformationExtraArgs:
         )
         step, promised, remaining, sharp = _step(gradient, hessian, free, radius)
         quiet = jnp.where(remaining < tolerance(value), state.quiet + 1, 0)
+        idle = jnp.where(keep & (fall > slack), 0, state.idle + 1)
         # Just off a curved ridge the Hessian is not yet singular, so a flat end gets more steps.
-        done = (quiet >= jnp.where(sharp, 1, 3)) | (radius < 1e-10) | ~jnp.isfinite(value)
+        done = (quiet >= jnp.where(sharp, 1, 3)) | (idle > _PATIENCE) | ~jnp.isfinite(value)
         state = NewtonState(
-            best, value, gradient, hessian, radius, promised, remaining, quiet, done
+            best, value, gradient, hessian, radius, promised, remaining, quiet, idle, done
         )
         return best + step - params, state
 

@@ -6,7 +6,7 @@ from typing import final
 from jaxmix._errors import ModelError
 from jaxmix._parts.abundance import Abundance
 from jaxmix._parts.detection import Detection
-from jaxmix._parts.part import Group, Part
+from jaxmix._parts.part import Group
 
 
 @final
@@ -30,6 +30,6 @@ class Model:
         return (mean, *self.detection._groups(), *others)
 
 
-def _require(role: str, part: object, kind: type[Part], example: str) -> None:
+def _require(role: str, part: object, kind: type, example: str) -> None:
     if not isinstance(part, kind):
         raise ModelError(f"{role}= takes a part such as jaxmix.{example}, but got {part!r}.")

@@ -30,8 +30,10 @@ class Link(enum.Enum):
 
     def inverse(self, value: np.ndarray) -> np.ndarray:
         """From the link scale to the natural one."""
+        if self is Link.LOGIT:
+            return expit(value)
         with np.errstate(over="ignore"):
-            return {"log": np.exp, "logit": expit, "identity": np.asarray}[self.value](value)
+            return np.exp(value) if self is Link.LOG else value
 
     def slope(self, value: np.ndarray) -> np.ndarray:
         """The derivative of `inverse`."""

@@ -43,8 +43,9 @@ def summarise(fit: "Fit") -> str:
     cells = {name: _cells(row, name in fit.fixed) for name, row in table.iterrows()}
     header = ["estimate", "se", "z", "p", "lower 95%", "upper 95%"]
     widths = [max(map(len, column)) + 2 for column in zip(header, *cells.values(), strict=True)]
+    predictors = binding.coefficients.predictors
     indent = max(
-        (len(term) for p in binding.coefficients.predictors.values() for term in p.design.names),
+        (len(term) for p in predictors.values() for term in p.design.names),
         default=0,
     )
 
@@ -52,7 +53,7 @@ def summarise(fit: "Fit") -> str:
         columns = "".join(text.rjust(width) for text, width in zip(texts, widths, strict=True))
         return f"  {label:<{indent}}{columns}".rstrip()
 
-    for name, predictor in binding.coefficients.predictors.items():
+    for name, predictor in predictors.items():
         group = predictor.group
         lines += ["", f"{name}: {group.formula}   ({group.link.value} of {group.meaning})"]
         if predictor.design.names:

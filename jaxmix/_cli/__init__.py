@@ -1,0 +1,5 @@
+"""The `jaxmix` command."""
+
+from jaxmix._cli.commands import main
+
+__all__ = ["main"]

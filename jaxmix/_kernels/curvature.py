@@ -1,0 +1,47 @@
+"""Hessians of sums over rows that are independent of each other.
+
+Plain `jax.hessian` carries one tangent for each coefficient through every operation. A row's term
+depends on a handful of linear predictors, so one tangent for each of those is enough, and the
+design matrices enter only in a last matrix product.
+"""
+
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+
+def rowwise(
+    function: Callable[[Float[Array, " input *row"]], Float[Array, ""]],
+    inputs: Float[Array, " input *row"],
+) -> tuple[Float[Array, ""], Float[Array, " input *row"], Float[Array, "input input *row"]]:
+    """A sum over independent rows, with each row's first and second derivatives in its inputs."""
+
+    def along(direction: Float[Array, " input"]) -> tuple[tuple[Array, Array], Array]:
+        tangent = jnp.broadcast_to(direction.reshape(-1, *[1] * (inputs.ndim - 1)), inputs.shape)
+        found, (_, second) = jax.jvp(jax.value_and_grad(function), (inputs,), (tangent,))
+        return found, second
+
+    directions = jnp.eye(len(inputs), dtype=inputs.dtype)
+    (value, first), second = jax.vmap(along, out_axes=(None, 0))(directions)
+    # XLA would otherwise work each of these out afresh for every coefficient that it multiplies.
+    return jax.lax.optimization_barrier((value, first, second))
+
+
+def chain(
+    columns: Sequence[Float[Array, " _ *row"]],
+    first: Float[Array, " input *row"],
+    second: Float[Array, "input input *row"],
+) -> tuple[Float[Array, " coef"], Float[Array, "coef coef"]]:
+    """The gradient and Hessian in the coefficients, given the columns through which each acts."""
+    rows = first[0].size
+    flat = [x.reshape(len(x), rows) for x in columns]
+    # The gradient rides along as one more row of the product.
+    weights = jnp.concatenate([second, first[:, None]], axis=1).reshape(len(flat), -1, 1, rows)
+    strips = []
+    for own, weight in zip(flat, weights, strict=True):
+        scaled = jnp.concatenate([*(w * x for w, x in zip(weight, flat, strict=False)), weight[-1]])
+        strips.append(jnp.matmul(own, scaled.T, precision="highest"))
+    both = jnp.concatenate(strips)
+    return both[:, -1], both[:, :-1]
