@@ -7,7 +7,7 @@ model = jm.Model(abundance=jm.Poisson("~ elev"), detection=jm.Binomial("~ date")
 print(jm.fit(model, counts).summary())
 """
 
-from jaxmix._data import Counts, read_counts
+from jaxmix._data import Counts, read_bbs, read_counts
 from jaxmix._errors import (
     ConfigError,
     DataError,
@@ -63,5 +63,6 @@ __all__ = [
     "fit",
     "likelihood",
     "loglik",
+    "read_bbs",
     "read_counts",
 ]
