@@ -63,11 +63,15 @@ def _runs_of(table: Table) -> pd.DataFrame:
     runs = pd.DataFrame(unpack(keys), index=keys)
     wind = np.array([numbers(table, "StartWind"), numbers(table, "EndWind")])
     wind[(wind < 0) | (wind >= _NO_WIND_RECORD)] = np.nan
-    dates = runs[["year"]].assign(month=numbers(table, "Month"), day=numbers(table, "Day"))
+    dates = runs[["year"]].copy()
+    for name, last in (("Month", 12), ("Day", 31)):
+        # pandas would carry day 101 over into the next month.
+        values = numbers(table, name)
+        dates[name.lower()] = np.where((values >= 1) & (values <= last), values, np.nan)
     return runs.assign(
         acceptable=(integers(table, "RunType") == 1) & (runs["protocol"] == _STANDARD_PROTOCOL),
         wind=np.minimum(np.floor(wind.mean(axis=0)), _STRONG_WIND),
         observer=numbers(table, "ObsN"),
-        day_of_year=pd.to_datetime(dates, errors="coerce").dt.dayofyear.astype(float),
+        day_of_year=pd.to_datetime(dates, errors="coerce").dt.day_of_year.astype(float),
         species_seen=numbers(table, "TotalSpp") if table.find("TotalSpp") else np.nan,
     )
