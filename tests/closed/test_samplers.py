@@ -1,0 +1,54 @@
+"""Each part's sampler draws from the distribution that the twin gives it."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import surveys
+import twins
+from scipy import stats
+from scipy.special import expit
+
+import jaxmix as jm
+
+DRAWS = 20_000
+# The seeds are fixed, and a sound sampler would fail on one seed in 10,000.
+UNLIKELY = 1e-4
+ETA = {
+    "abundance": np.log([1.0, 50.0]),
+    "dispersion": [-0.5, 2.0],
+    "zero": [-1.0, 0.5],
+    "ratio_2": [2.0, 0.5],
+    "mixing_2": [-1.0, 0.7],
+}
+
+
+def p_value(draws, pmf):
+    """Pearson's test, with rare values pooled."""
+    observed, expected = np.bincount(draws, minlength=len(pmf)), len(draws) * pmf
+    common = expected >= 10
+    cells = [np.append(x[common], len(draws) - x[common].sum()) for x in (observed, expected)]
+    return stats.chisquare(*cells).pvalue
+
+
+@pytest.mark.parametrize("kind", surveys.KINDS)
+def test_abundance_draws_follow_the_pmf_in_groups_with_means_of_1_and_50(kind):
+    eta = {group: ETA[group] for group in ETA if f"{group}[Intercept]" in surveys.TRUTH[kind]}
+    with jax.enable_x64(True):
+        by_site = {group: jnp.asarray(np.repeat(x, DRAWS)) for group, x in eta.items()}
+        draws = np.asarray(eqx.filter_jit(getattr(jm, kind)()._sample)(by_site, jax.random.key(0)))
+    for found, pmf in zip(draws.reshape(2, -1), twins.pmf(kind, eta, np.arange(600)), strict=True):
+        assert p_value(found, pmf) > UNLIKELY
+
+
+def test_counts_are_binomial_and_independent_between_visits():
+    logits, animals = np.array([-1.0, 0.5]), np.repeat([20, 0], DRAWS)
+    with jax.enable_x64(True):
+        eta = {"detection": jnp.asarray(np.repeat(logits[:, None], len(animals), axis=1))}
+        draws = jm.Binomial()._sample(eta, jnp.asarray(animals), jax.random.key(0))
+    present, absent = np.split(np.asarray(draws).astype(int), 2, axis=1)
+    assert not absent.any()
+    for found, logit in zip(present, logits, strict=True):
+        assert p_value(found, stats.binom.pmf(np.arange(21), 20, expit(logit))) > UNLIKELY
+    assert stats.pearsonr(*present).pvalue > UNLIKELY
