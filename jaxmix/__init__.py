@@ -24,38 +24,52 @@ from jaxmix._inference.compare import compare
 from jaxmix._inference.evaluate import Likelihood, likelihood, loglik
 from jaxmix._inference.fit import fit
 from jaxmix._parts import (
+    Autoregressive,
     Binomial,
+    Constant,
+    Exponential,
+    Gompertz,
     Model,
     NegativeBinomial,
+    NoTrend,
     Poisson,
     PoissonMixture,
+    Ricker,
     ZeroInflatedNegativeBinomial,
     ZeroInflatedPoisson,
 )
 from jaxmix._results.estimate import Estimate
 from jaxmix._results.fit import Fit
+from jaxmix._results.forecast import Forecast
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "Autoregressive",
     "Binomial",
     "ConfigError",
+    "Constant",
     "Counts",
     "DataError",
     "DataWarning",
     "Estimate",
+    "Exponential",
     "Fit",
     "FitWarning",
+    "Forecast",
     "FormulaError",
     "FormulaWarning",
+    "Gompertz",
     "JaxmixError",
     "JaxmixWarning",
     "Likelihood",
     "Model",
     "ModelError",
     "NegativeBinomial",
+    "NoTrend",
     "Poisson",
     "PoissonMixture",
+    "Ricker",
     "TruncationWarning",
     "ZeroInflatedNegativeBinomial",
     "ZeroInflatedPoisson",

@@ -5,6 +5,9 @@ from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
 import jax
+import numpy as np
+
+from jaxmix._kernels.shapes import round_up
 
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
@@ -42,3 +45,11 @@ def compiled(function: Callable[..., Any], **options: Any) -> Callable[..., Any]
             return plain(*args, **kwargs)
 
     return run
+
+
+def on_rows(program: Callable[..., Any], part: Any, rows: Any, **options: Any) -> Any:
+    """Run a program on vectors of any one length, padded so that similar lengths share it."""
+    size = len(jax.tree.leaves(rows)[0])
+    spare = round_up(size, bits=2, least=256) - size
+    found = program(part, jax.tree.map(lambda x: np.pad(x, (0, spare)), rows), **options)
+    return jax.tree.map(lambda values: np.asarray(values)[:size], found)

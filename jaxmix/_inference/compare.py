@@ -50,7 +50,7 @@ def compare(fits: Mapping[str, Fit] | Iterable[Fit]) -> pd.DataFrame:
 def _used_counts(fit: Fit) -> pd.DataFrame:
     """The counts that a fit's likelihood is of, in a form that ignores how they were read."""
     binding = fit._solution.binding
-    counts, used = binding.counts, binding.used
-    sites = np.asarray(counts.sites.astype(str))[counts._site[used]]
-    table = pd.DataFrame({"site": sites, "count": counts._count[used]})
-    return table.sort_values("site", kind="stable", ignore_index=True)
+    table = binding.row_index[binding.used].to_frame(index=False).astype(str)
+    table.columns = pd.RangeIndex(table.shape[1])
+    table[-1] = binding.counts._count[binding.used]
+    return table.sort_values(0, kind="stable", ignore_index=True)

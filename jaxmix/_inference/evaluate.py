@@ -12,9 +12,10 @@ from jaxtyping import Array, Float
 from jaxmix._compile import in_float64
 from jaxmix._data import Counts
 from jaxmix._errors import ModelError, listing
+from jaxmix._inference.fit import check_scale, search
 from jaxmix._inference.starts import starts
+from jaxmix._likelihood import engine_for
 from jaxmix._likelihood.binding import bind
-from jaxmix._likelihood.engine import Engine
 from jaxmix._parts import Model
 
 
@@ -25,22 +26,24 @@ def loglik(
     """The log-likelihood, with all its constants, at the given coefficients.
 
     Args:
-        model: The abundance and detection parts.
+        model: The model's parts.
         data: Counts from `read_counts`.
         coef: A value for every coefficient, by name, such as a fit's `coef`.
-        max_abundance: Cut the sum over N here, as unmarked's `K` does. By default the sum is exact.
+        max_abundance: Cut the sum over N here, as unmarked's `K` does. By default a closed
+            model's sum is exact, and an open model's bound is chosen to suit the coefficients.
     """
     binding = bind(model, data)
     theta = binding.coefficients.read_all(coef, "coef")
-    engine = Engine(binding, max_abundance)
-    value = float(engine.by_population(theta).sum())
+    check_scale(binding, theta, "coef")
+    engine = engine_for(binding, max_abundance)
+    value = engine.loglik(theta)
     if np.isnan(value):
         raise ModelError(
             "The likelihood overflows at these coefficients. They belong on the link scale: the "
             "log of an abundance, and the logit of a probability."
         )
     if np.isfinite(value):
-        engine.lost_mass(theta)
+        engine.truncation(theta)
     return value
 
 
@@ -62,11 +65,11 @@ class Likelihood(eqx.Module):
     _inner: Any
 
     def __call__(self, coef: Any) -> Float[Array, ""]:
-        vector = jnp.asarray(coef)
+        vector = jnp.asarray([] if isinstance(coef, Mapping) else coef)
         if vector.shape != (len(self.names),):
             raise ModelError(
                 f"The likelihood takes a vector of {len(self.names)} coefficients "
-                f"({listing(self.names)}), but got shape {vector.shape}."
+                f"({listing(self.names)}), but got a {type(coef).__name__} of shape {vector.shape}."
             )
         return _evaluate(self._inner, self._standardise, vector)
 
@@ -86,16 +89,22 @@ def _evaluate(inner: Any, standardise: Array, coef: Array) -> Array:
     return inner(jnp.matmul(standardise, coef, precision="highest"))
 
 
+@in_float64
 def likelihood(model: Model, data: Counts, *, max_abundance: int | None = None) -> Likelihood:
     """The log-likelihood as an Equinox module, for use in JAX, Optax or NumPyro code.
 
     Args:
-        model: The abundance and detection parts.
+        model: The model's parts.
         data: Counts from `read_counts`.
-        max_abundance: Cut the sum over N here, as unmarked's `K` does. By default the sum is exact.
+        max_abundance: Cut the sum over N here, as unmarked's `K` does. By default a closed
+            model's sum is exact, and an open model is fitted once to choose bounds that suit the
+            starting values, the maximum and its surroundings.
     """
     binding = bind(model, data)
     coefficients = binding.coefficients
-    start = coefficients.transform @ starts(binding)[0]
-    inner = Engine(binding, max_abundance).packed.likelihood
-    return Likelihood(coefficients.names, start, coefficients.inverse, inner)
+    engine, points = engine_for(binding, max_abundance), starts(binding)[:1]
+    if model.dynamics is not None and max_abundance is None:
+        # A pure function cannot widen its bounds later, so they must suit the maximum from the start.
+        points.append(search(engine, {}, {}, 0, None)[0].theta)
+    start = coefficients.transform @ points[0]
+    return Likelihood(coefficients.names, start, coefficients.inverse, engine.function(points))

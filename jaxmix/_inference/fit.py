@@ -1,26 +1,31 @@
 """Maximum likelihood."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 
 import numpy as np
 
 from jaxmix._compile import in_float64
 from jaxmix._data import Counts
-from jaxmix._errors import FitWarning, ModelError, warn
+from jaxmix._errors import FitWarning, ModelError, TruncationWarning, warn
+from jaxmix._inference.progress import Progress
 from jaxmix._inference.starts import scattered, starts
 from jaxmix._inference.verdict import judge
-from jaxmix._likelihood.binding import bind
+from jaxmix._likelihood import closed, engine_for
+from jaxmix._likelihood.binding import Binding, bind
 from jaxmix._likelihood.coefficients import Vector
-from jaxmix._likelihood.engine import Engine
-from jaxmix._optimise.geometry import survey
+from jaxmix._likelihood.engine import REAL_MASS, Engine, Truncation
+from jaxmix._optimise.geometry import Geometry, survey
 from jaxmix._optimise.search import Summit, climb
-from jaxmix._parts import Model
+from jaxmix._parts import Link, Model
 from jaxmix._results.fit import Fit
 from jaxmix._results.solution import Solution
 
 # A later start must gain this much to displace an earlier one.
 _BETTER = 1e-6
 _MOST_RESTARTS = 10_000
+_LARGEST_LOG = 250.0
+# A bound that cuts off less than this cannot be what holds an estimate in place.
+_TRACE = 3e-8
 
 
 @in_float64
@@ -32,50 +37,111 @@ def fit(
     start: Mapping[str, float] | None = None,
     fixed: Mapping[str, float] | None = None,
     restarts: int = 0,
+    progress: bool | None = None,
 ) -> Fit:
     """Fit a model to counts by maximum likelihood.
 
     Args:
-        model: The abundance and detection parts.
+        model: The model's parts.
         data: Counts from `read_counts`.
-        max_abundance: Cut the sum over N here, as unmarked's `K` does. By default the sum is exact.
+        max_abundance: Cut the sum over N here, as unmarked's `K` does. By default a closed
+            model's sum is exact, and an open model's bound is chosen, checked and widened for you.
         start: Starting values by coefficient name, on the link scale. Coefficients that are not
             named start from the data.
         fixed: Coefficients to hold at the given values, on the link scale.
         restarts: How many scattered starts to try as well, in search of a higher maximum.
+        progress: Whether to show progress. By default a long fit does, on a terminal or in a
+            notebook.
 
     Returns:
         A `Fit`. If its `status` is not "converged", a `FitWarning` says why and what to try.
     """
-    if not isinstance(restarts, int | np.integer) or not 0 <= restarts <= _MOST_RESTARTS:
+    if (
+        isinstance(restarts, bool)
+        or not isinstance(restarts, int | np.integer)
+        or not 0 <= restarts <= _MOST_RESTARTS
+    ):
         raise ModelError(f"restarts must be a whole number up to 10,000, but it is {restarts!r}.")
     binding = bind(model, data)
     coefficients = binding.coefficients
     held, given = coefficients.read(fixed, "fixed"), coefficients.read(start, "start")
-    engine = Engine(binding, max_abundance)
+    engine = engine_for(binding, max_abundance)
+    summit, origin = search(engine, held, given, restarts, progress)
     free = coefficients.free(held)
-
-    def highest(points: Iterable[Vector]) -> Summit:
-        best = None
-        for point in points:
-            found = climb(engine.objective, coefficients.moved(point, held), free)
-            if best is None or found.loglik > best.loglik + _BETTER:
-                best = found
-        assert best is not None
-        return best
-
-    defaults = starts(binding)
-    origin = coefficients.moved(defaults[0], held)
-    points = [coefficients.moved(origin, given | held)] if given else defaults
-    summit = highest(points + scattered(origin, restarts))
-    summit = _relabelled(engine, summit, free) if not held else summit
     geometry = survey(summit, free, coefficients)
 
     verdict = judge(binding, summit, geometry)
     if verdict.status != "converged":
         warn(f"The fit's status is {verdict.status!r}. {verdict.message}", FitWarning)
-    lost_mass = engine.lost_mass(summit.theta) if np.isfinite(summit.loglik) else 0.0
-    return Fit(Solution(engine, summit, geometry, origin, held), verdict, lost_mass)
+    truncation = Truncation(max_abundance, 0.0)
+    if np.isfinite(summit.loglik):
+        truncation = engine.truncation(summit.theta)
+    if max_abundance is not None and _TRACE < truncation.lost_mass < REAL_MASS:
+        _check_bound(binding, max_abundance, summit, geometry, free)
+    return Fit(Solution(engine, summit, geometry, origin, held), verdict, truncation)
+
+
+def search(
+    engine: Engine,
+    held: Mapping[int, float],
+    given: Mapping[int, float],
+    restarts: int,
+    progress: bool | None,
+) -> tuple[Summit, Vector]:
+    """The highest of the climbs from every start, and the first of the default starts."""
+    coefficients = engine.binding.coefficients
+    free = coefficients.free(held)
+    defaults = [coefficients.moved(point, held) for point in starts(engine.binding)]
+    origin = defaults[0]
+    check_scale(engine.binding, origin, "fixed")
+    extra = [coefficients.moved(point, held) for point in scattered(origin, restarts)]
+
+    with Progress(progress) as watch:
+
+        def highest(points: list[Vector], found: list[Summit]) -> Summit:
+            found = found + [climb(engine.objective(), point, free, watch) for point in points]
+            top = max(summit.loglik for summit in found)
+            return next(summit for summit in found if summit.loglik >= top - _BETTER)
+
+        if not given:
+            summit = highest(defaults + extra, [])
+        else:
+            start = coefficients.moved(origin, {**given, **held})
+            check_scale(engine.binding, start, "start")
+            summit = highest([start, *extra], [])
+            # A poor start can strand a climb on a plateau, which says nothing about the data.
+            if survey(summit, free, coefficients).kind != "peak":
+                summit = highest(defaults, [summit])
+    return summit if held else _relabelled(engine, summit, free), origin
+
+
+def check_scale(binding: Binding, theta: Vector, role: str) -> None:
+    """Refuse coefficients that give more animals than the arithmetic can hold."""
+    for name, predictor in binding.coefficients.predictors.items():
+        if predictor.group.link is Link.LOG and predictor.group.name != "dispersion":
+            value = np.where(predictor.used, predictor(theta), 0)
+            if value.max() > _LARGEST_LOG:
+                raise ModelError(
+                    f"With `{role}`, the log of {predictor.group.meaning} is {value.max():.4g} at "
+                    f"{predictor.describe(int(value.argmax()))}. Coefficients belong on the link "
+                    f"scale, so give the log of {name}; and check any offset."
+                )
+
+
+def _check_bound(
+    binding: Binding, bound: int, summit: Summit, geometry: Geometry, free: np.ndarray
+) -> None:
+    """Warn if the estimate leans on a bound: it backs away until little mass is cut off."""
+    if binding.steps is None and not closed.has_exact_sum(binding):
+        return
+    found = climb(engine_for(binding, None).objective(), summit.theta, free)
+    move = np.linalg.lstsq(geometry.root, found.theta - summit.theta, rcond=None)[0]
+    if found.cramped or np.linalg.norm(move) > 0.1:
+        warn(
+            f"max_abundance={bound} cuts off little probability mass, but it holds the estimate in "
+            "place: without it, the likelihood goes on rising. Leave max_abundance out.",
+            TruncationWarning,
+        )
 
 
 def _relabelled(engine: Engine, summit: Summit, free: np.ndarray) -> Summit:
@@ -87,5 +153,5 @@ def _relabelled(engine: Engine, summit: Summit, free: np.ndarray) -> Summit:
     guess = abundance._relabelled({p.group.name: p(summit.theta) for p in predictors})
     if guess is None:
         return summit
-    found = climb(engine.objective, coefficients.nearest(guess, summit.theta), free)
+    found = climb(engine.objective(), coefficients.nearest(guess, summit.theta), free)
     return found if found.loglik > summit.loglik - _BETTER else summit

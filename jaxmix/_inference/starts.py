@@ -4,6 +4,7 @@ import numpy as np
 
 from jaxmix._likelihood.binding import Binding
 from jaxmix._likelihood.coefficients import Vector
+from jaxmix._parts import Trend
 
 _SHARED = 0.7  # the canonical correlation from which two formulas share a covariate
 _MOST_TRADE_OFFS = 3
@@ -19,19 +20,54 @@ def _rough_chance(binding: Binding) -> float:
     means = totals.sum(axis=0) / np.maximum(visits, 1)
     expected = (means * (visits - 1)).sum()
     if expected <= 0:
-        return 0.5
+        return 0.5 if binding.steps is None else _chance_from_drift(binding)
     squares = (totals.astype(float) ** 2).sum() - (visits * means**2).sum()
     return float(np.clip(1 - squares / expected, 0.25, 0.85))
+
+
+def _mean_counts(binding: Binding) -> np.ndarray:
+    """The mean count by site and period, NaN where there is none."""
+    means = binding.totals.sum(axis=0) / np.where(binding.visits, binding.visits, np.nan)
+    return means.reshape(len(binding.origins), -1)
+
+
+def _pairs(binding: Binding, lag: int) -> tuple[np.ndarray, np.ndarray]:
+    """The mean counts that lie this many periods apart."""
+    means = _mean_counts(binding)
+    both = ~np.isnan(means[:, :-lag] + means[:, lag:])
+    return means[:, :-lag][both], means[:, lag:][both]
+
+
+def _chance_from_drift(binding: Binding) -> float:
+    """Detection from single visits: counts k periods apart differ by (k p + noise) times their mean."""
+    spreads = []
+    for lag in (1, 4):
+        before, after = _pairs(binding, lag)
+        if before.sum() + after.sum() < 20:
+            return 0.5
+        spreads.append(2 * ((after - before) ** 2).sum() / (before + after).sum())
+    return float(np.clip((spreads[1] - spreads[0]) / 3, 0.15, 0.6))
+
+
+def _trend(binding: Binding, chance: float) -> Trend:
+    before, after = _pairs(binding, 1)
+    ratio = float(np.clip((after.sum() + 1) / (before.sum() + 1), 0.5, 2))
+    means = _mean_counts(binding)
+    mean = max(np.nanmean(means), 0.01)
+    return Trend(ratio, mean / chance, max(np.nanmean(means**2) / mean - 1, mean) / chance)
 
 
 def starts(binding: Binding) -> list[Vector]:
     """The points that a fit sets out from, the likeliest first."""
     chance, coefficients = _rough_chance(binding), binding.coefficients
     log_count = _log_count(binding)
+    dynamics = binding.model.dynamics
 
     def points(chance: float, tilt: np.ndarray | float = 0.0) -> list[Vector]:
         guesses = binding.model.abundance._guesses(log_count - np.log(chance) - tilt)
         detection = binding.model.detection._guess(chance)
+        first, *others = [{}] if dynamics is None else dynamics._guesses(_trend(binding, chance))
+        guesses = [guess | first for guess in guesses] + [guesses[0] | x for x in others]
         return [coefficients.nearest(guess | detection) for guess in guesses]
 
     found = points(chance)
@@ -53,8 +89,10 @@ def scattered(origin: Vector, count: int) -> list[Vector]:
 def _log_count(binding: Binding) -> np.ndarray:
     """Each population's log mean count, as the abundance formula would predict it."""
     predictor = binding.coefficients.predictors["abundance"]
-    surveyed = binding.visits > 0
-    means = binding.totals.sum(axis=0) / np.maximum(binding.visits, 1)
+    surveyed, by_period = predictor.used, _mean_counts(binding)
+    # An open population's abundance part describes its start, which its first count shows best.
+    first = (~np.isnan(by_period)).argmax(axis=1)
+    means = np.nan_to_num(by_period[np.arange(len(first)), first])
     average = max(means.sum(), 0.5) / np.count_nonzero(surveyed)
     # Regress log counts on the covariates, then shift the line to give the right average.
     line = predictor.nearest(np.log(means + 0.5 * min(average, 1))) @ predictor.columns
@@ -72,7 +110,8 @@ def _trade_offs(binding: Binding) -> list[tuple[np.ndarray, np.ndarray]]:
     abundance, detection = (binding.coefficients.predictors[x] for x in ("abundance", "detection"))
     if not (abundance.values and detection.values):
         return []
-    owner, visits, size = binding.populations.of_row, binding.visits, binding.visits.sum()
+    owner, size = binding.origins.of_row, binding.visits.sum()
+    visits = np.bincount(owner, binding.used, len(binding.origins))
     sums = np.array([np.bincount(owner, x * binding.used, len(visits)) for x in detection.columns])
     centred = sums.reshape(-1, len(visits)) - np.outer(sums.sum(axis=-1) / size, visits)
     moves, correlations, _ = np.linalg.svd(centred @ abundance.columns.T / size, False)

@@ -7,6 +7,7 @@ import pandas as pd
 
 from jaxmix._errors import listing, quoted
 from jaxmix._likelihood.binding import Binding
+from jaxmix._likelihood.bounds import largest_bound
 from jaxmix._likelihood.coefficients import Predictor
 from jaxmix._optimise.geometry import Geometry
 from jaxmix._optimise.search import Summit
@@ -45,7 +46,7 @@ class _Run(NamedTuple):
             if len(inside) <= 6 and (np.isin(codes, inside) == self.rows[used]).all():
                 shown = [f"{x:g}" if isinstance(x, float) else quoted(x) for x in levels[inside]]
                 return f" where {name} is {' or '.join(shown)}"
-        noun = "visits" if self.predictor.group.level == "visit" else "sites"
+        noun = {"visit": "visits", "step": "steps"}.get(self.predictor.group.level, "sites")
         example = self.predictor.describe(int(self.rows.argmax()))
         return f" at {self.rows.sum():,} of the {used.sum():,} {noun} (one is {example})"
 
@@ -54,6 +55,8 @@ def judge(binding: Binding, summit: Summit, geometry: Geometry) -> Verdict:
     """Name the status that a climb has earned, and say what to do about it."""
     if geometry.kind == "peak":
         return Verdict("converged", "The likelihood has an interior maximum.")
+    if summit.cramped:
+        return _cramped(binding, summit)
     if geometry.kind == "lost":
         return Verdict("failed", _failed(summit))
     coefficients = binding.coefficients
@@ -118,6 +121,23 @@ def _unbounded(binding: Binding, run: _Run, names: str) -> str:
     )
 
 
+def _cramped(binding: Binding, summit: Summit) -> Verdict:
+    bound = largest_bound(int(binding.seen.max()))
+    if not np.isfinite(summit.loglik) or bound < 10 * binding.seen.max():
+        return Verdict(
+            "failed",
+            f"The model needs more than {bound:,} animals at a site, the most that is tried for "
+            "counts of this size. Check `start` and `fixed`, or split the largest sites.",
+        )
+    return Verdict(
+        "unbounded",
+        "No estimate of abundance was found: the likelihood keeps rising as abundance grows and "
+        f"detection shrinks, up to {bound:,} animals at a site where at most {binding.seen.max():,} "
+        "were counted. Try other dynamics or another initial distribution, covariates that explain "
+        "the differences between visits, or holding detection at a known value with `fixed`.",
+    )
+
+
 def _ridge_cause(binding: Binding) -> str:
     for name, predictor in binding.coefficients.predictors.items():
         columns = predictor.columns[:, predictor.used]
@@ -126,7 +146,7 @@ def _ridge_cause(binding: Binding) -> str:
                 f"Columns of the {name} formula {predictor.group.formula!r} are collinear: one "
                 "repeats others, is constant, or is an empty combination of levels. Drop a term."
             )
-    if binding.visits.max() == 1:
+    if binding.visits.max() == 1 and binding.steps is None:
         return (
             "With one visit to each site, the counts show only the product of abundance and "
             "detection. Add visits, or hold detection at a known value with `fixed`."

@@ -6,10 +6,34 @@ design matrices enter only in a last matrix product.
 """
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
+
+
+def jets(
+    function: Callable[[Float[Array, " input *row"]], Any],
+    inputs: Float[Array, " input *row"],
+    order: int,
+) -> tuple[Any, Any]:
+    """The first and, at order two, second derivatives of outputs in their own row's inputs.
+
+    Each derivative puts an axis for the inputs in front.
+    """
+
+    def slopes(inner: Callable[[Array], Any]) -> Callable[[Array], Any]:
+        return lambda at: jax.vmap(lambda step: jax.jvp(inner, (at,), (step,))[1])(_unit_steps(at))
+
+    first = slopes(function)
+    return first(inputs), slopes(first)(inputs) if order == 2 else None
+
+
+def _unit_steps(inputs: Float[Array, " input *row"]) -> Float[Array, " input input *row"]:
+    size = len(inputs)
+    eye = jnp.eye(size, dtype=inputs.dtype).reshape(size, size, *[1] * (inputs.ndim - 1))
+    return jnp.broadcast_to(eye, (size, *inputs.shape))
 
 
 def rowwise(
@@ -18,13 +42,11 @@ def rowwise(
 ) -> tuple[Float[Array, ""], Float[Array, " input *row"], Float[Array, "input input *row"]]:
     """A sum over independent rows, with each row's first and second derivatives in its inputs."""
 
-    def along(direction: Float[Array, " input"]) -> tuple[tuple[Array, Array], Array]:
-        tangent = jnp.broadcast_to(direction.reshape(-1, *[1] * (inputs.ndim - 1)), inputs.shape)
-        found, (_, second) = jax.jvp(jax.value_and_grad(function), (inputs,), (tangent,))
+    def along(step: Array) -> tuple[tuple[Array, Array], Array]:
+        found, (_, second) = jax.jvp(jax.value_and_grad(function), (inputs,), (step,))
         return found, second
 
-    directions = jnp.eye(len(inputs), dtype=inputs.dtype)
-    (value, first), second = jax.vmap(along, out_axes=(None, 0))(directions)
+    (value, first), second = jax.vmap(along, out_axes=(None, 0))(_unit_steps(inputs))
     # XLA would otherwise work each of these out afresh for every coefficient that it multiplies.
     return jax.lax.optimization_barrier((value, first, second))
 

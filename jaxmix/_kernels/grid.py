@@ -23,16 +23,16 @@ def log_negative_binomial(n: _Any, log_mean: _Any, log_size: _Any) -> _Any:
     return log_rising(size, n) + n * log_mean - (size + n) * log_spread - gammaln(n + 1)
 
 
-def log_ways(counts: Float[Array, "visit site"], width: int) -> Float[Array, "n site"]:
+def log_ways(counts: Float[Array, " visit *site"], width: int) -> Float[Array, "*site n"]:
     """The sum over visits of log C(N, y) for each N below `width`; -inf where a count exceeds N."""
     log_factorial = gammaln(jnp.arange(width, dtype=counts.dtype) + 1)
-    unseen = jnp.arange(width, dtype=jnp.int32)[None, :, None] - counts.astype(jnp.int32)[:, None]
-    ways = (
-        len(counts) * log_factorial[:, None]
-        - log_factorial.at[jnp.maximum(unseen, 0)].get(mode="promise_in_bounds").sum(axis=0)
-        - gammaln(counts + 1).sum(axis=0, keepdims=True)
-    )
-    return jnp.where(unseen.min(axis=0) >= 0, ways, -jnp.inf)
+    # Each count reads log (N - y)! as one slice of the table, which is far faster than a gather.
+    table = jnp.pad(log_factorial, (width, 0), constant_values=jnp.inf)
+    starts = width - counts.astype(jnp.int32).ravel()
+    unseen = jax.vmap(lambda start: jax.lax.dynamic_slice_in_dim(table, start, width))(starts)
+    seen = table[2 * width - starts]
+    ways = log_factorial[None] - unseen - seen[:, None]
+    return ways.reshape(*counts.shape, width).sum(axis=0)
 
 
 def log_ways_at(

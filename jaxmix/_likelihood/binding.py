@@ -17,52 +17,14 @@ from jaxmix._errors import (
     ModelError,
     counted,
     listing,
-    quoted,
     suggestion,
     warn,
 )
 from jaxmix._formulas import parse_formula
+from jaxmix._likelihood import units
 from jaxmix._likelihood.coefficients import Coefficients, Predictor, standardise
+from jaxmix._likelihood.units import Units
 from jaxmix._parts import Group, Model
-
-
-class Populations:
-    """The things that have an abundance: sites, or each site in each period that it has a row."""
-
-    def __init__(self, counts: Counts) -> None:
-        self._counts = counts
-        self.of_row: Int[np.ndarray, " row"] = counts._site
-        self.site = self._cell = np.arange(len(counts.sites))
-        self.period = np.zeros_like(self.site)
-        if counts.periods is not None:
-            cells = counts._site * np.int64(len(counts.periods)) + counts._period
-            self._cell, self.of_row = np.unique(cells, return_inverse=True)
-            self.site, self.period = np.divmod(self._cell, len(counts.periods))
-
-    def __len__(self) -> int:
-        return len(self.site)
-
-    @functools.cached_property
-    def index(self) -> pd.Index:
-        """The populations under the user's labels."""
-        sites, periods = self._counts.sites, self._counts.periods
-        if periods is None:
-            return sites
-        return pd.MultiIndex.from_arrays([sites[self.site], periods[self.period]])
-
-    def column(self, name: str) -> Any:
-        """A covariate's value for each population."""
-        if self._counts.periods is None:
-            return self._counts._column(name, "site")
-        return self._counts._column(name, "period")[self._cell]
-
-    def describe(self, i: int) -> str:
-        """One population in the user's labels."""
-        counts = self._counts
-        site = f"{counts._names.site} {quoted(counts.sites[self.site[i]])}"
-        if counts.periods is None:
-            return site
-        return f"{site}, {counts._names.period} {quoted(counts.periods[self.period[i]])}"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,7 +33,9 @@ class Binding:
 
     model: Model
     counts: Counts
-    populations: Populations
+    populations: Units  # the things that have an abundance
+    origins: Units  # those of them, or the sites, that the abundance part describes
+    steps: Units | None  # each site in each period but the last, if there are dynamics
     coefficients: Coefficients
     used: Bool[np.ndarray, " row"]  # the one mask that every method goes by
     lacking: Mapping[str, Int[np.ndarray, " _"]]  # the counts left out for want of each column
@@ -103,9 +67,34 @@ class Binding:
 
     @functools.cached_property
     def known(self) -> Bool[np.ndarray, " population"]:
-        """The populations whose abundance covariates all have values."""
-        predictors = self.coefficients.predictors
-        return np.all([predictors[g.name].valid for g in self.model.abundance._groups()], axis=0)
+        """The populations for which the model has every covariate that it needs."""
+        if self.steps is None:
+            return self._valid("population")
+        site, period = self.populations.site, self.populations.period
+        return (period >= self.first[site]) & (period <= self.reach[site])
+
+    def _valid(self, level: str) -> np.ndarray:
+        predictors = self.coefficients.predictors.values()
+        return np.all([p.valid for p in predictors if p.group.level == level], axis=0)
+
+    # The next three are for open models, and count periods from the start of the study.
+
+    @functools.cached_property
+    def first(self) -> Int[np.ndarray, " site"]:
+        """The period in which each site has its initial abundance."""
+        return _span(self.model, self.visits.reshape(len(self.origins), -1) > 0)[0]
+
+    @functools.cached_property
+    def last(self) -> Int[np.ndarray, " site"]:
+        """The period of each site's last count, or -1 if it has none."""
+        return _span(self.model, self.visits.reshape(len(self.origins), -1) > 0)[1]
+
+    @functools.cached_property
+    def reach(self) -> Int[np.ndarray, " site"]:
+        """The last period to which each site's covariates carry it, or -1 if they give no start."""
+        valid = self._valid("step").reshape(len(self.origins), -1)
+        valid = valid | (np.arange(valid.shape[1]) < self.first[:, None])
+        return np.where(self._valid("population"), np.cumprod(valid, axis=1).sum(axis=1), -1)
 
     @functools.cached_property
     def row_index(self) -> pd.MultiIndex:
@@ -114,23 +103,6 @@ class Binding:
         levels: list[Any] = [key.labels for key in keys]
         codes: list[Any] = [key.codes for key in keys]
         return pd.MultiIndex(levels, codes, names=[key.name for key in keys])
-
-    @property
-    def periods(self) -> pd.Index:
-        """The periods that populations belong to."""
-        if self.counts.periods is None:
-            raise DataError("These counts have no periods. Read them with period=<column>.")
-        return self.counts.periods
-
-    def locate_period(self, label: Any) -> int:
-        """The position of a period, whether it is given as a number or as text."""
-        for position, period in enumerate(self.periods):
-            if str(period) == str(label) or (np.isscalar(label) and period == label):
-                return position
-        raise DataError(
-            f"There is no {self.periods.name} {quoted(label)}. The counts run from "
-            f"{quoted(self.periods[0])} to {quoted(self.periods[-1])}."
-        )
 
     def notices(self) -> list[str]:
         """Which counts were left out, and why."""
@@ -153,41 +125,85 @@ class _Level(NamedTuple):
 def bind(model: Model, counts: Counts) -> Binding:
     """Bind a model to counts, with a warning for any count that has to be left out."""
     _check_arguments(model, counts)
-    populations = Populations(counts)
+    populations = origins = units.surveys(counts)
+    steps = None
+    if model.dynamics is not None:
+        periods = units.timeline(counts)
+        _check_length(periods, model.dynamics.generations)
+        origins, steps = units.sites(counts), units.crossed(counts, periods[:-1])
+        populations = units.crossed(counts, periods)
     groups = model._groups()
-    values = {group.name: _values(group, counts, populations) for group in groups}
+    homes = {"visit": None, "population": origins, "step": steps}
+    values = {group.name: _values(group, counts, homes[group.level]) for group in groups}
 
     counted_rows = ~np.isnan(counts._count)
     used, lacking = counted_rows.copy(), {}
-    for group in groups:
+    for group in (group for group in groups if group.level != "step"):
         for name, column in values[group.name].items():
             missing = np.asarray(pd.isna(column))
             if missing.any():
-                missing = missing if group.level == "visit" else missing[populations.of_row]
+                missing = missing if group.level == "visit" else missing[origins.of_row]
                 if len(rows := np.flatnonzero(missing & counted_rows)):
                     used[rows], lacking[name] = False, rows
     if not used.any():
         cause = f"lacks {listing([repr(name) for name in lacking])}" if lacking else "is missing"
         raise DataError(f"There is nothing to fit: every count in {counts._source} {cause}.")
 
-    def holding(rows: np.ndarray) -> np.ndarray:
-        return np.bincount(populations.of_row[rows], minlength=len(populations)) > 0
+    def holding(rows: np.ndarray, home: Units = origins) -> np.ndarray:
+        return np.bincount(home.of_row[rows], minlength=len(home)) > 0
 
     positive = used & (counts._count > 0)
     levels = {
         "visit": _Level(used, positive, counts._describe_row),
-        "population": _Level(holding(used), holding(positive), populations.describe),
+        "population": _Level(holding(used), holding(positive), origins.describe),
     }
+    if steps is not None:
+        since, until = _span(model, holding(used, populations).reshape(len(origins), -1))
+        taken = (steps.period >= since[steps.site]) & (steps.period < until[steps.site])
+        levels["step"] = _Level(taken, taken & holding(positive)[steps.site], steps.describe)
+        _check_steps([values[g.name] for g in groups if g.level == "step"], steps, taken)
     predictors: dict[str, Predictor] = {}
     first = 0
     for group in groups:
         predictors[group.name] = _predictor(group, values[group.name], levels[group.level], first)
         first = predictors[group.name].span.stop
 
-    binding = Binding(model, counts, populations, Coefficients(predictors), used, lacking)
+    binding = Binding(
+        model, counts, populations, origins, steps, Coefficients(predictors), used, lacking
+    )
     if lacking:
         warn(" ".join(binding.notices()), DataWarning)
     return binding
+
+
+def _span(model: Model, surveyed: Bool[np.ndarray, "site period"]) -> tuple[np.ndarray, np.ndarray]:
+    """The period in which each site's series starts, and that of its last count or else -1."""
+    late = model.dynamics is not None and model.dynamics.start == "first_visit"
+    last = np.where(surveyed, np.arange(surveyed.shape[1]), -1).max(axis=1)
+    return surveyed.argmax(axis=1) * late, last
+
+
+def _check_length(periods: pd.Index, generations: int) -> None:
+    if (len(periods) - 1) * generations > units.MOST_STEPS:
+        raise ModelError(
+            f"{len(periods):,} periods of {generations} generations are more than the "
+            f"{units.MOST_STEPS:,} steps that a model may have."
+        )
+
+
+def _check_steps(values: list[dict[str, Any]], steps: Units, taken: np.ndarray) -> None:
+    if not taken.any():
+        raise DataError(
+            "No site has a count after its first period, so the counts say nothing about dynamics."
+        )
+    for name, column in (pair for columns in values for pair in columns.items()):
+        if len(missing := np.flatnonzero(taken & np.asarray(pd.isna(column)))):
+            others = f" (and {len(missing) - 1:,} more)" if len(missing) > 1 else ""
+            raise DataError(
+                f"The dynamics need {name!r} at {steps.describe(missing[0])}{others}, because a "
+                "later count depends on the step from there, but it is missing. Fill it in, with "
+                "a row whose count is empty if there was no survey."
+            )
 
 
 def _check_arguments(model: Any, counts: Any) -> None:
@@ -202,7 +218,7 @@ def _check_arguments(model: Any, counts: Any) -> None:
         )
 
 
-def _values(group: Group, counts: Counts, populations: Populations) -> dict[str, Any]:
+def _values(group: Group, counts: Counts, home: Units | None) -> dict[str, Any]:
     """The data columns that a group's formula reads, at the group's level."""
     names = parse_formula(group.formula).variables
     for name in names:
@@ -211,10 +227,10 @@ def _values(group: Group, counts: Counts, populations: Populations) -> dict[str,
                 f"The {group.name} formula {group.formula!r} uses {name!r}, which is not a "
                 f"covariate in {counts._source}. {suggestion(name, counts._columns)}"
             )
-    if group.level == "visit":
+    if home is None:
         return {name: counts._column(name, "visit") for name in names}
     try:
-        return {name: populations.column(name) for name in names}
+        return {name: home.column(name) for name in names}
     except DataError as error:
         raise DataError(f"In the {group.name} formula {group.formula!r}: {error}") from None
 

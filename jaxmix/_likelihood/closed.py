@@ -31,6 +31,21 @@ _GRID_CELLS = 1 << 18  # in one block of the truncated grid
 _MOST_TERMS = 100_000
 
 
+def linear(
+    theta: Theta,
+    spans: tuple[tuple[str, int, int], ...],
+    columns: Mapping[str, Any],
+    offsets: Mapping[str, Any],
+) -> Predictors:
+    """The linear predictor of each group that has columns here."""
+    return {
+        name: jnp.tensordot(theta[start:stop], columns[name], 1, precision="highest")
+        + offsets[name]
+        for name, start, stop in spans
+        if name in columns
+    }
+
+
 class Block(NamedTuple):
     """Some populations' data. Padding has no visits and zeros everywhere."""
 
@@ -54,11 +69,7 @@ class Closed(eqx.Module):
 
     def predictors(self, theta: Theta, block: Block) -> Predictors:
         """Each group's linear predictor on a block."""
-        return {
-            name: jnp.tensordot(theta[start:stop], block.columns[name], 1, precision="highest")
-            + block.offsets[name]
-            for name, start, stop in self.spans
-        }
+        return linear(theta, self.spans, block.columns, block.offsets)
 
     def thinning(self, eta: Predictors, block: Block) -> tuple[_BySite, _BySite]:
         """The detection part's `log_missed` and `log_rest`, summed over each site's visits."""
@@ -72,7 +83,7 @@ class Closed(eqx.Module):
             series = exact.Series(block.terms, jnp.asarray(self.ratios))
             return self.abundance._log_sum(eta, log_missed, series)
         n = jnp.arange(self.width, dtype=log_missed.dtype)[:, None]
-        ways = grid.log_ways(jnp.asarray(block.counts), self.width)
+        ways = grid.log_ways(jnp.asarray(block.counts), self.width).T
         summand = self.abundance._log_pmf(eta, n) + n * log_missed[None] + ways
         return grid.log_sum(summand, n[:, 0] <= self.bound)
 

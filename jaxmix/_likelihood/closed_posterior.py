@@ -1,7 +1,6 @@
 """What a closed model says about each population's N, given its counts."""
 
 import functools
-from typing import Literal
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +12,8 @@ from jaxmix._kernels import exact, grid
 from jaxmix._kernels.shapes import round_up
 from jaxmix._likelihood.binding import Binding
 from jaxmix._likelihood.closed import Block, Closed, Packed, Theta
+from jaxmix._likelihood.engine import Quantity
 from jaxmix._parts import Abundance, Predictors
-
-Quantity = Literal["mean", "occurrence", "chance_seen"]
 
 _WINDOW_CELLS = 1 << 17
 _WIDEST = 1 << 22
@@ -32,7 +30,6 @@ def _estimands(likelihood: Closed, theta: Theta, block: Block) -> dict[str, Arra
         "log_sum": log_sum,
         "mean": mean,
         "occurrence": 1 - jnp.exp(jnp.where(block.terms.peak > 0, -jnp.inf, log_empty)),
-        "chance_seen": -jnp.expm1(log_missed),
     }
 
 
@@ -47,7 +44,7 @@ def _all_sites(likelihood: Closed, theta: Theta) -> dict[str, Array]:
 
 
 def by_population(packed: Packed, theta: np.ndarray) -> dict[str, np.ndarray]:
-    """The moments of each population's N, and its chances of occurring and of being seen."""
+    """The moments of each population's N, and its chance of occurring."""
     return {name: packed.unpack(x) for name, x in _all_sites(packed.likelihood, theta).items()}
 
 
@@ -125,5 +122,4 @@ def summarise(
         "sd": sd,
         **dict(zip(("mode", "lower", "upper"), found, strict=True)),
         "occurrence": sites["occurrence"],
-        "chance_seen": sites["chance_seen"] + 0.0,
     }

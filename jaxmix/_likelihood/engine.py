@@ -1,99 +1,96 @@
-"""A bound model's compiled programs, behind methods that take and give NumPy arrays."""
+"""What the verbs need of a bound model, whichever kernel computes it."""
 
-import functools
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple, Protocol
 
-import jax
 import numpy as np
+from jaxtyping import Float
 
-from jaxmix._compile import compiled
 from jaxmix._errors import DataError, ModelError, TruncationWarning, warn
-from jaxmix._likelihood import closed, closed_posterior
 from jaxmix._likelihood.binding import Binding
 from jaxmix._likelihood.coefficients import Vector
 
-_LARGEST_BOUND = 1_000_000
+# From `theta` to the log-likelihood, its gradient and its Hessian.
+Objective = Callable[[Any], tuple[Any, Any, Any]]
+# N itself, or whether it is above zero.
+Quantity = Literal["mean", "occurrence"]
+
 # Cutting off this much probability, over all sites, shifts a log-likelihood by as much.
-_REAL_MASS = 1e-3
-
-_derivatives = compiled(closed.Closed.derivatives)
+REAL_MASS = 1e-3
 
 
-@compiled
-def _by_site(likelihood: closed.Closed, theta: Any) -> Any:
-    return jax.lax.map(functools.partial(likelihood.by_site, theta), likelihood.blocks)
+class OutOfRoom(Exception):
+    """The likelihood keeps rising towards more animals than any allowed grid can hold."""
 
 
-class Engine:
-    """The computations that every verb needs of a model and its data."""
+class Sums(NamedTuple):
+    """Weighted sums over populations, given the counts."""
 
-    def __init__(self, binding: Binding, max_abundance: int | None) -> None:
-        self.binding = binding
-        self.bound = None if max_abundance is None else _checked_bound(binding, max_abundance)
-        self.packed = closed.pack(binding, self.bound)
+    mean: Float[np.ndarray, " sum"]
+    covariance: Float[np.ndarray, "sum sum"]  # at the given coefficients
+    gradient: Float[np.ndarray, "sum coef"]
 
-    @functools.cached_property
-    def _on_device(self) -> closed.Closed:
-        return jax.device_put(self.packed.likelihood)
 
-    @functools.cached_property
-    def _everyone(self) -> closed.Packed:
-        if (self.binding.known == (self.binding.visits > 0)).all():
-            return self.packed
-        return closed.pack(self.binding, self.bound, unsurveyed=True)
+class Truncation(NamedTuple):
+    """The largest bound on N, or None, and the most posterior mass that a site loses to it."""
 
-    def objective(self, theta: Any) -> tuple[Any, Any, Any]:
-        """The log-likelihood, its gradient and its Hessian."""
-        return _derivatives(self._on_device, theta)
+    bound: int | None
+    lost_mass: float
 
-    def by_population(self, theta: Vector) -> np.ndarray:
-        """Each population's log-likelihood."""
-        values = self.packed.unpack(_by_site(self._on_device, theta))
-        return np.where(self.binding.visits > 0, values, 0.0)
 
-    def lost_mass(self, theta: Vector) -> float:
-        """The most posterior probability that the bound cuts off anywhere; warns if it is real."""
-        if self.bound is None:
-            return 0.0
-        wider = None if closed.has_exact_sum(self.binding) else min(4 * self.bound, _LARGEST_BOUND)
-        whole = Engine(self.binding, wider).by_population(theta)
-        lost = np.maximum(-np.expm1(self.by_population(theta) - whole), 0)
-        if lost.sum() > _REAL_MASS:
-            warn(
-                f"max_abundance={self.bound} cuts off real probability: {lost.max():.2%} of the "
-                f"probability mass of N at {self.binding.populations.describe(int(lost.argmax()))}"
-                f", and {lost[self.binding.visits > 0].mean():.2%} on average. The results depend "
-                "on the bound. Leave max_abundance out, and none is needed.",
-                TruncationWarning,
-            )
-        return float(lost.max())
+class Engine(Protocol):
+    """A model's compiled programs, behind methods that take and give NumPy arrays."""
+
+    binding: Binding
+
+    def objective(self) -> Objective:
+        """The function for one climb to maximise. It may raise `OutOfRoom`."""
+
+    def loglik(self, theta: Vector) -> float:
+        """The log-likelihood."""
+
+    def function(self, points: list[Vector]) -> Callable[[Any], Any]:
+        """The log-likelihood as a pure pytree, sound at and around these points."""
+
+    def truncation(self, theta: Vector) -> Truncation:
+        """What the bound on N cuts off, with a warning if that is real."""
 
     def posterior(self, theta: Vector, level: float) -> dict[str, np.ndarray]:
-        """The distribution of each population's N given the counts, in summary."""
-        return closed_posterior.summarise(self.binding, self._everyone, theta, level)
+        """Each population's `mean`, `sd`, `mode`, `lower`, `upper` and `occurrence`."""
 
-    def moments(self, theta: Vector) -> dict[str, np.ndarray]:
-        """Each population's `mean` and `variance` of N, `occurrence` and `chance_seen`."""
-        return closed_posterior.by_population(self._everyone, theta)
-
-    def gradient(
-        self, theta: Vector, weights: np.ndarray, quantity: closed_posterior.Quantity
-    ) -> Vector:
-        """The gradient of a weighted sum of one of the `moments`."""
-        return closed_posterior.gradient(self._everyone, theta, weights, quantity)
+    def sums(
+        self, theta: Vector, weights: Float[np.ndarray, "sum population"], quantity: Quantity
+    ) -> Sums:
+        """Weighted sums of a quantity over populations."""
 
 
-def _checked_bound(binding: Binding, bound: Any) -> int:
+def checked_bound(binding: Binding, bound: Any, limit: int) -> int | None:
+    """A user's `max_abundance`, once it is known to be possible."""
+    if bound is None:
+        return None
     number = isinstance(bound, int | float | np.number) and not isinstance(bound, bool)
-    if not (number and 0 <= bound <= _LARGEST_BOUND and bound == int(bound)):
+    if not (number and 0 <= bound <= limit and bound == int(bound)):
         raise ModelError(
-            f"max_abundance must be a whole number from 0 to {_LARGEST_BOUND:,}, but it is "
-            f"{bound!r}. Leave it out, and no bound is needed."
+            f"max_abundance must be a whole number from 0 to {limit:,}, but it is {bound!r}. "
+            "It is best left out."
         )
     worst = int(binding.seen.argmax())
     if binding.seen[worst] > bound:
         raise DataError(
             f"{binding.seen[worst]} animals were counted at {binding.populations.describe(worst)}, "
-            f"but max_abundance={bound}. Raise it, or leave it out, and no bound is needed."
+            f"but max_abundance={bound}. Raise it, or leave it out."
         )
     return int(bound)
+
+
+def report_loss(bound: int, lost: np.ndarray, describe: Callable[[int], str]) -> Truncation:
+    """Warn if a user's bound cuts off real probability. `lost` is NaN for sites without counts."""
+    if np.nansum(lost) > REAL_MASS:
+        warn(
+            f"max_abundance={bound} cuts off real probability: {np.nanmax(lost):.2%} of the "
+            f"probability mass of N at {describe(int(np.nanargmax(lost)))}, and "
+            f"{np.nanmean(lost):.2%} on average. The results depend on the bound, so leave "
+            "max_abundance out.",
+            TruncationWarning,
+        )
+    return Truncation(bound, float(np.fmax.reduce(lost, initial=0)))

@@ -57,6 +57,8 @@ def survey(
     if not np.isfinite(summit.loglik):
         return Geometry("lost", free[:, :0], free)
     predictors = coefficients.predictors.values()
+    if summit.cramped:
+        return Geometry("runaway", free[:, :0], free)
     if not summit.settled and any(
         (np.abs(p(summit.theta)[p.used]) > _ABSURD).any() for p in predictors
     ):

@@ -6,9 +6,10 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from jaxmix._likelihood.coefficients import Coefficients, Vector
+from jaxmix._likelihood.coefficients import Vector
+from jaxmix._likelihood.engine import Engine
 from jaxmix._optimise.geometry import Geometry
-from jaxmix._optimise.search import Objective, Summit, climb
+from jaxmix._optimise.search import Summit, climb
 
 # A coefficient that can move its predictor this far beyond the estimate has no limit.
 _HORIZON = 40.0
@@ -19,8 +20,7 @@ _MOST_TRIES = 60
 class Profile:
     """A fitted likelihood, ready to be refitted with one more coefficient held."""
 
-    objective: Objective
-    coefficients: Coefficients
+    engine: Engine
     summit: Summit
     geometry: Geometry
     origin: Vector
@@ -30,9 +30,9 @@ class Profile:
         """The value below (`side` -1) or above (+1) the estimate at which the deviance is z**2.
 
         The root of the deviance is close to linear in the coefficient, so secant steps on it
-        take only a few refits. NaN means that the search did not settle.
+        take only a few refits. NaN means that the search did not settle, or needed too large a grid.
         """
-        row = self.coefficients.transform[position]
+        row = self.engine.binding.coefficients.transform[position]
         estimate, unit = row @ self.summit.theta, float(np.linalg.norm(row))
         se = self.geometry.se(row[None])[0]
         horizon = _HORIZON * unit + abs(row @ (self.summit.theta - self.origin))
@@ -40,6 +40,8 @@ class Profile:
         theta, distance = self.summit.theta, min(z * se, 2 * unit)
         for attempt in range(_MOST_TRIES):
             found = self._refit(theta, position, estimate + side * distance)
+            if found.cramped:
+                return math.nan
             root = math.sqrt(max(2 * (self.summit.loglik - found.loglik), 0))
             if abs(root - z) < 1e-5 or outside[0] - inside[0] < 1e-7 * unit:
                 return float(estimate + side * distance)
@@ -62,6 +64,7 @@ class Profile:
         held = {**self.fixed, position: value}
         # A start in a flat region can stay there, and would make the interval too short.
         starts = [near] if self.geometry.kind == "peak" else [near, self.origin]
-        free = self.coefficients.free(held)
-        found = [climb(self.objective, self.coefficients.moved(s, held), free) for s in starts]
+        coefficients = self.engine.binding.coefficients
+        free = coefficients.free(held)
+        found = [climb(self.engine.objective(), coefficients.moved(s, held), free) for s in starts]
         return max(found, key=lambda summit: summit.loglik)

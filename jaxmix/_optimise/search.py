@@ -1,21 +1,17 @@
 """The loop that climbs a likelihood from one starting point."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 import optax
 from jaxtyping import Float
 
 from jaxmix._compile import compiled
+from jaxmix._likelihood.engine import Objective, OutOfRoom
 from jaxmix._optimise.newton import NewtonState, tolerance, trust_region_newton
 
-# From `theta` to the log-likelihood, its gradient and its Hessian.
-Objective = Callable[[Any], tuple[Any, Any, Any]]
-
-MOST_STEPS = 500
+_MOST_STEPS = 500
 
 
 class Summit(NamedTuple):
@@ -27,6 +23,7 @@ class Summit(NamedTuple):
     information: Float[np.ndarray, "coef coef"]  # the negative Hessian
     steps: int
     settled: bool  # whether there was nothing left to gain
+    cramped: bool = False  # whether it was still rising at the largest bound on N
 
 
 _NEWTON = trust_region_newton()
@@ -43,20 +40,27 @@ def climb(
     objective: Objective,
     start: Float[np.ndarray, " coef"],
     free: Float[np.ndarray, "coef free"],
-    most_steps: int = MOST_STEPS,
+    watch: Callable[[float], None] | None = None,
 ) -> Summit:
-    """Maximise from `start`, moving only along the orthonormal columns of `free`."""
-    if free.size == 0:
-        value, gradient, hessian = jax.device_get(objective(start))
-        return Summit(start, float(value), gradient, -hessian, 0, bool(np.isfinite(value)))
-    advance = functools.partial(_advance, free=free @ free.T)
-    theta, state, steps = start, _NEWTON.init(start), 0
-    while steps < most_steps:
-        theta, state = advance(theta, state, found=objective(theta))
-        steps += 1
-        if state.done:
+    """Maximise from `start`, moving only along the orthonormal columns of `free`.
+
+    `watch` is told the best log-likelihood after each step.
+    """
+    theta, state, steps, cramped = start, _NEWTON.init(start), 0, False
+    projector = free @ free.T
+    while not state.done and steps < _MOST_STEPS:
+        try:
+            found = objective(theta)
+        except OutOfRoom:
+            cramped = True
             break
+        if start.size == 0:
+            return Summit(start, float(found[0]), start, projector, 0, bool(np.isfinite(found[0])))
+        theta, state = _advance(theta, state, projector, found)
+        steps += 1
+        if watch is not None:
+            watch(-float(state.value))
     best, value, gradient, hessian, _, _, remaining = map(np.asarray, state[:7])
     # Rounding error can stall a search that is as good as finished.
-    settled = bool(np.isfinite(value) and remaining < 1000 * tolerance(value))
-    return Summit(best, -float(value), -gradient, hessian, steps, settled)
+    settled = bool(np.isfinite(value) and remaining < 1000 * tolerance(value) and not cramped)
+    return Summit(best, -float(value), -gradient, hessian, steps, settled, cramped)

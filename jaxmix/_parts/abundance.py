@@ -58,7 +58,7 @@ class Abundance(Part):
         log_empty = jnp.minimum(self._log_pmf(eta, jnp.zeros((1, 1)))[0], -1e-300)
         return {
             "expected_abundance": (Link.LOG, self._log_mean(eta)),
-            "occupancy": (Link.LOGIT, jnp.log(-jnp.expm1(log_empty)) - log_empty),
+            "occupancy": (Link.CLOGLOG, jnp.log(-log_empty)),
         }
 
     def _relabelled(self, eta: dict[str, np.ndarray]) -> Guess | None:

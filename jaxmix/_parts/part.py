@@ -26,6 +26,7 @@ class Link(enum.Enum):
 
     LOG = "log"
     LOGIT = "logit"
+    CLOGLOG = "complementary log-log"
     IDENTITY = "identity"
 
     def inverse(self, value: np.ndarray) -> np.ndarray:
@@ -33,12 +34,16 @@ class Link(enum.Enum):
         if self is Link.LOGIT:
             return expit(value)
         with np.errstate(over="ignore"):
+            if self is Link.CLOGLOG:
+                return -np.expm1(-np.exp(value))
             return np.exp(value) if self is Link.LOG else value
 
     def slope(self, value: np.ndarray) -> np.ndarray:
         """The derivative of `inverse`."""
         if self is Link.LOGIT:
             return expit(value) * expit(-value)
+        if self is Link.CLOGLOG:
+            return np.exp(value - Link.LOG.inverse(value))
         return self.inverse(value) if self is Link.LOG else np.ones_like(value)
 
 
@@ -50,7 +55,7 @@ class Group:
     formula: str
     link: Link
     meaning: str  # the quantity on its natural scale, as a noun phrase
-    level: Literal["population", "visit"] = "population"
+    level: Literal["population", "visit", "step"] = "population"
     # What to try when the quantity runs to its lower or its upper limit everywhere.
     if_low: str = ""
     if_high: str = ""
@@ -77,10 +82,12 @@ class Part(eqx.Module):
             parse_formula(group.formula)
 
     def __repr__(self) -> str:
-        values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        # Keywords come last, and only where they differ from their defaults.
+        fields = sorted(dataclasses.fields(self), key=lambda field: bool(field.kw_only))
         arguments = [
-            repr(value) if name == "formula" else f"{name}={value!r}"
-            for name, value in values.items()
-            if value is not None
+            repr(value) if field.name == "formula" else f"{field.name}={value!r}"
+            for field in fields
+            if (value := getattr(self, field.name)) is not None
+            and not (field.kw_only and value == field.default)
         ]
         return f"{type(self).__name__}({', '.join(arguments)})"

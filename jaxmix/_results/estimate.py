@@ -29,6 +29,9 @@ class Estimate:
     def __float__(self) -> float:
         return self.estimate
 
+    def __format__(self, spec: str) -> str:
+        return format(self.estimate, spec) if spec else str(self)
+
     def __str__(self) -> str:
         estimate, se, lower, upper = map(_shown, (self.estimate, self.se, self.lower, self.upper))
         return (
@@ -37,7 +40,7 @@ class Estimate:
 
 
 def _shown(value: float) -> str:
-    return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
+    return f"{value:,.0f}" if 1000 <= abs(value) < 1e15 else f"{value:.4g}"
 
 
 def above(floor: float, value: float, se: float, level: float, note: str) -> Estimate:

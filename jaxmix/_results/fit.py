@@ -11,10 +11,12 @@ from scipy.special import ndtr
 from jaxmix._compile import in_float64
 from jaxmix._data import Counts
 from jaxmix._errors import FitWarning, ModelError, warn
+from jaxmix._likelihood.engine import Truncation
 from jaxmix._optimise.profile import Profile
 from jaxmix._parts import Model
-from jaxmix._results import abundance, prediction
+from jaxmix._results import abundance, change, equilibrium, forecast, prediction
 from jaxmix._results.estimate import Estimate
+from jaxmix._results.forecast import Forecast
 from jaxmix._results.solution import Solution, critical_value
 from jaxmix._results.summary import Text, summarise
 
@@ -37,15 +39,16 @@ class Fit:
             "unidentifiable" or "failed".
         message: What the status means for these data, and what to try.
         loglik: The log-likelihood with all its constants, or its limit where it keeps rising.
+        max_abundance: The largest bound on N, or None if the sum was exact.
         lost_mass: The most posterior probability that the bound on N cuts off at any one site.
     """
 
-    def __init__(self, solution: Solution, verdict: Verdict, lost_mass: float) -> None:
+    def __init__(self, solution: Solution, verdict: Verdict, truncation: Truncation) -> None:
         self._solution = solution
         self.status: Status = verdict.status
         self.message = verdict.message
         self.loglik = solution.summit.loglik
-        self.lost_mass = lost_mass
+        self.max_abundance, self.lost_mass = truncation
 
     @property
     def converged(self) -> bool:
@@ -63,11 +66,6 @@ class Fit:
         return self._solution.binding.counts
 
     @property
-    def max_abundance(self) -> int | None:
-        """The bound on N, or None if the sum was exact."""
-        return self._solution.engine.bound
-
-    @property
     def fixed(self) -> dict[str, float]:
         """The coefficients that were held, with their values."""
         names = self._solution.coefficients.names
@@ -80,8 +78,8 @@ class Fit:
 
     @property
     def n_sites(self) -> int:
-        """The number of populations with a count in use: the sample size of AICc."""
-        return int(np.count_nonzero(self._solution.binding.visits))
+        """AICc's sample size: the sites with counts, or without dynamics their periods that have."""
+        return int(np.count_nonzero(self._solution.coefficients.predictors["abundance"].used))
 
     @property
     def aic(self) -> float:
@@ -175,15 +173,15 @@ class Fit:
         z, solution = critical_value(level), self._solution
         if method not in ("wald", "profile"):
             raise ModelError(f"method must be 'wald' or 'profile', but it is {method!r}.")
-        wanted = self._names if names is None else [names] if isinstance(names, str) else names
+        wanted = self._names if names is None else names
+        wanted = [wanted] if isinstance(wanted, str) or not isinstance(wanted, Iterable) else wanted
         positions = [solution.coefficients.position(name, "names") for name in wanted]
         limits = self.coef.to_numpy()[:, None] + z * np.outer(self.se, [-1, 1])
         if method == "profile":
             if self.status == "failed":
                 raise ModelError(f"There is no maximum to profile from. {self.message}")
             profile = Profile(
-                solution.engine.objective,
-                solution.coefficients,
+                solution.engine,
                 solution.summit,
                 solution.geometry,
                 solution.origin,
@@ -223,7 +221,8 @@ class Fit:
         The columns are the `visits` used, the most animals `seen` on one; the `mean`, `sd`, `mode`,
         `lower` and `upper` of N; the probability of `occurrence` (N > 0); and `chance_seen`, the
         chance that an animal there is counted on at least one visit. A site without counts has
-        its prior, and one that lacks an abundance covariate has NaN.
+        its prior, and one that lacks a covariate has NaN. With dynamics there is a row for every
+        site and period, surveyed or not, and each draws on earlier and later counts alike.
         """
         return abundance.by_population(self._trusted(), level)
 
@@ -242,7 +241,8 @@ class Fit:
         Args:
             sites: Site labels, or a mask over the sites; all by default. Each adds its posterior
                 mean, and the interval never falls below the animals seen.
-            period: The one period to sum, for counts that have periods.
+            period: The one period to sum, for counts that have periods. With dynamics, the
+                default is the last.
             newdata: In place of sites, a table with a row of covariates for each place, each the
                 size of a site. Each adds its expected abundance.
             level: The interval's coverage.
@@ -263,6 +263,63 @@ class Fit:
     ) -> Estimate:
         """The chance that an animal is counted on at least one visit: the mean P* of the sites."""
         return abundance.chance_seen(self._trusted(), sites, period, level)
+
+    @in_float64
+    def by_period(self, sites: Any = None, *, level: float = 0.95) -> pd.DataFrame:
+        """The number of animals in each period, given all the counts.
+
+        The columns are the number of `sites`; their `total` with its `se`, `lower` and `upper`; and
+        the same for the `mean` of a site. Intervals allow for uncertainty in the coefficients.
+        """
+        return change.by_period(self._trusted(), sites, level)
+
+    @in_float64
+    def trend(
+        self,
+        start: Any = None,
+        end: Any = None,
+        *,
+        sites: Any = None,
+        per_period: bool = True,
+        level: float = 0.95,
+    ) -> Estimate:
+        """The percentage change in the total between two periods.
+
+        Args:
+            start: The earlier period; the study's first by default.
+            end: The later one; the study's last by default.
+            sites: Site labels, or a mask over the sites; by default all that have both periods.
+            per_period: Whether to give the compound change for one period, or the whole change.
+            level: The interval's coverage.
+        """
+        return change.trend(self._trusted(), start, end, sites, per_period, level)
+
+    @in_float64
+    def equilibrium(self, newdata: Any = None, *, level: float = 0.95) -> pd.DataFrame:
+        """The N whose expected successor is N again, with `estimate`, `se`, `lower` and `upper`.
+
+        It is 0 for a population that dwindles away, and infinite for one that grows without limit.
+        There is one row if the dynamics have no covariates, and otherwise one for each row of
+        `newdata`, or by default for each site and period.
+        """
+        return equilibrium.equilibrium(self._trusted(), newdata, level)
+
+    @in_float64
+    def forecast(
+        self, periods: int, newdata: Any = None, *, sites: Any = None, level: float = 0.95
+    ) -> Forecast:
+        """Abundance and the chance of extinction in the periods after the study.
+
+        Args:
+            periods: How many periods ahead to go.
+            newdata: The covariates of the dynamics, from the study's last period on: a value in one
+                period drives the step to the next. A table without the site column serves every
+                site, and one without the period column every period. Covariates of a site need not
+                be given again.
+            sites: Site labels, or a mask over the sites; all by default.
+            level: The intervals' coverage.
+        """
+        return forecast.forecast(self._trusted(), periods, newdata, sites, level)
 
     def _trusted(self) -> Solution:
         """The solution, for results that mean nothing where abundance has no estimate."""

@@ -10,12 +10,13 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
-from jaxmix._compile import compiled
+from jaxmix._compile import compiled, on_rows
 from jaxmix._data import read_table
 from jaxmix._errors import DataError, DataWarning, ModelError, counted, listing, suggestion, warn
-from jaxmix._kernels.shapes import round_up
 from jaxmix._parts import Abundance, Link, Predictors
 from jaxmix._results.solution import Solution, critical_value
+
+_LARGEST_LOG_MEAN = 50.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,18 +28,29 @@ class Rows:
     columns: Mapping[str, Float[np.ndarray, "column row"]]  # each predictor's gradient in its span
     valid: Bool[np.ndarray, " row"]
 
+    def frame(self, table: Mapping[str, np.ndarray]) -> pd.DataFrame:
+        """Results by row under the rows' labels, with NaN where a covariate was missing."""
+        known = {name: np.where(self.valid, values, np.nan) for name, values in table.items()}
+        return pd.DataFrame(known, index=self.index)
+
 
 def rows_of(solution: Solution, groups: Iterable[str], newdata: Any) -> Rows:
     """The groups' predictors on `newdata`, or on the data that were fitted if that is None."""
     binding = solution.binding
     predictors = {name: solution.coefficients.predictors[name] for name in groups}
     if newdata is None:
-        by_visit = any(p.group.level == "visit" for p in predictors.values())
+        levels = {p.group.level for p in predictors.values()}
+        home = binding.steps if "step" in levels and binding.steps else binding.origins
+        # A site's own predictors are repeated for each of its steps.
+        at = {
+            name: home.site if home is binding.steps and p.group.level != "step" else slice(None)
+            for name, p in predictors.items()
+        }
         return Rows(
-            binding.row_index if by_visit else binding.populations.index,
-            {name: p(solution.theta) for name, p in predictors.items()},
-            {name: p.columns for name, p in predictors.items()},
-            np.all([p.valid for p in predictors.values()], axis=0),
+            binding.row_index if "visit" in levels else home.index,
+            {name: p(solution.theta)[at[name]] for name, p in predictors.items()},
+            {name: p.columns[:, at[name]] for name, p in predictors.items()},
+            np.all([p.valid[at[name]] for name, p in predictors.items()], axis=0),
         )
 
     needed = {name: values for p in predictors.values() for name, values in p.values.items()}
@@ -77,15 +89,11 @@ _variance = compiled(lambda abundance, eta: abundance._variance(eta))
 
 
 def _on_rows(program: Any, solution: Solution, rows: Rows, **options: Any) -> Any:
-    """Run a compiled function of the abundance part, padding the rows to a round number."""
-    size = len(rows.valid)
-    spare = round_up(size, bits=2, least=256) - size
-    eta = {name: np.pad(values, (0, spare)) for name, values in rows.eta.items()}
-    found = program(solution.binding.model.abundance._without_formulas(), eta, **options)
-    return jax.tree.map(lambda values: np.asarray(values)[:size], found)
+    abundance = solution.binding.model.abundance._without_formulas()
+    return on_rows(program, abundance, dict(rows.eta), **options)
 
 
-def _gradients(solution: Solution, rows: Rows, slopes: Mapping[str, Any]) -> np.ndarray:
+def gradients_of(solution: Solution, rows: Rows, slopes: Mapping[str, Any]) -> np.ndarray:
     gradients = np.zeros((len(solution.theta), len(rows.valid)))
     for name, slope in slopes.items():
         gradients[solution.coefficients.predictors[name].span] = slope * rows.columns[name]
@@ -119,15 +127,13 @@ def predict(solution: Solution, name: str, newdata: Any, level: float, scale: st
     else:
         links = _derived_links(solution)
         if not isinstance(name, str) or name not in links:
+            choices = listing([repr(x) for x in [*predictors, *links]], 40)
             asked = repr(name) if isinstance(name, str) else f"a {type(name).__name__}"
-            raise ModelError(
-                f"predict takes the name of a quantity first, and this model has none called "
-                f"{asked}. The choices are {listing([repr(x) for x in [*predictors, *links]], 40)}."
-            )
+            raise ModelError(f"predict first takes one of {choices}, but it got {asked}.")
         link, rows = links[name], rows_of(solution, abundance_groups(solution), newdata)
         value, slopes = _on_rows(_derived, solution, rows, name=name)
 
-    se = solution.geometry.se(_gradients(solution, rows, slopes), negligible=1e-6)
+    se = solution.geometry.se(gradients_of(solution, rows, slopes), negligible=1e-6)
     link = link if scale == "natural" else Link.IDENTITY
     table = {
         "estimate": link.inverse(value),
@@ -135,13 +141,22 @@ def predict(solution: Solution, name: str, newdata: Any, level: float, scale: st
         "lower": link.inverse(value - z * se),
         "upper": link.inverse(value + z * se),
     }
-    known = {column: np.where(rows.valid, values, np.nan) for column, values in table.items()}
-    return pd.DataFrame(known, index=rows.index)
+    return rows.frame(table)
 
 
 def expected_total(solution: Solution, rows: Rows) -> tuple[float, float, np.ndarray]:
     """The mean, variance and gradient of the sum of N over the valid rows, none of them counted."""
     log_mean, slopes = _on_rows(_derived, solution, rows, name="expected_abundance")
+    if (absurd := rows.valid & (log_mean > _LARGEST_LOG_MEAN)).any():
+        row = int(absurd.argmax())
+        raise DataError(
+            f"Row {row + 1} of the new data would hold exp({log_mean[row]:.0f}) animals. Are its "
+            "covariates in the units that were fitted?"
+        )
     mean = Link.LOG.inverse(log_mean[rows.valid])
     variance = _on_rows(_variance, solution, rows)[rows.valid].sum()
-    return float(mean.sum()), float(variance), mean @ _gradients(solution, rows, slopes)[rows.valid]
+    return (
+        float(mean.sum()),
+        float(variance),
+        mean @ gradients_of(solution, rows, slopes)[rows.valid],
+    )

@@ -1,7 +1,6 @@
 """What a fit is made of, for the modules that derive results from it."""
 
 import dataclasses
-import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -38,14 +37,17 @@ class Solution:
     def theta(self) -> Vector:
         return self.summit.theta
 
-    @functools.cached_property
-    def moments(self) -> dict[str, np.ndarray]:
-        """The moments of each population's N at the estimate."""
-        return self.engine.moments(self.theta)
+    def se(self, gradients: np.ndarray) -> np.ndarray:
+        """The standard errors of sums over populations, from their gradients."""
+        # A sum that all but stands still along a flat direction has reached its limit there,
+        # unless it stands still only because nothing was ever seen.
+        if self.geometry.flat.size and not self.binding.seen.any():
+            return np.full(len(gradients), np.inf)
+        return self.geometry.se(gradients, negligible=1e-5)
 
 
 def critical_value(level: Any) -> float:
     """The normal quantile that bounds a two-sided interval of this coverage."""
-    if not isinstance(level, float) or not 0 < level < 1:
+    if not isinstance(level, float | np.floating) or not 0 < level < 1:
         raise ModelError(f"level must lie between 0 and 1, such as 0.95, but it is {level!r}.")
     return float(ndtri(0.5 + level / 2))

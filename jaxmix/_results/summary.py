@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from jaxmix._errors import counted
+from jaxmix._parts import Model
 
 if TYPE_CHECKING:
     from jaxmix._results.fit import Fit
@@ -31,12 +32,12 @@ def summarise(fit: "Fit") -> str:
     binding = fit._solution.binding
     model, table = fit.model, fit.to_frame()
     sites = counted(len(fit.data.sites), "site")
-    if fit.data.periods is not None:
-        sites += f" over {counted(len(fit.data.periods), 'period')}"
+    if (periods := binding.populations.periods) is not None:
+        sites += f" in {counted(len(periods), 'period')} ({periods[0]} to {periods[-1]})"
     elif unsurveyed := len(fit.data.sites) - fit.n_sites:
         sites += f" ({unsurveyed:,} without counts)"
     lines = [
-        f"{type(model.abundance).__name__} abundance, {type(model.detection).__name__} detection",
+        _title(model),
         f"{counted(int(binding.used.sum()), 'count')} at {sites}, from {fit.data._source}",
     ]
 
@@ -68,7 +69,7 @@ def summarise(fit: "Fit") -> str:
         wrapped(f"Status: {fit.status}." + ("" if fit.converged else f" {fit.message}")),
         *map(wrapped, binding.notices()),
     ]
-    if fit.converged and binding.visits.max() == 1 and not fit.fixed:
+    if fit.converged and binding.visits.max() == 1 and not (fit.fixed or model.dynamics):
         lines.append(
             wrapped(
                 "No site has a second visit, so only the shape of the link functions tells "
@@ -78,11 +79,24 @@ def summarise(fit: "Fit") -> str:
     return "\n".join(lines)
 
 
+def _title(model: Model) -> str:
+    title = (
+        f"{type(model.abundance).__name__} abundance, {type(model.detection).__name__} detection"
+    )
+    if (dynamics := model.dynamics) is not None:
+        title += f", {type(dynamics).__name__} dynamics"
+        if dynamics.generations > 1:
+            title += f", {dynamics.generations} generations a period"
+        if dynamics.start == "first_visit":
+            title += ", from each site's first count"
+    return title
+
+
 def _bound(fit: "Fit") -> str:
     if fit.max_abundance is None:
         return "The sum over abundance is exact, with no bound."
     return (
-        f"The sum over abundance stops at {fit.max_abundance}, which cuts off at most "
+        f"The sum over abundance stops at {fit.max_abundance}, which leaves out at most "
         f"{fit.lost_mass:.2g} of a site's probability."
     )
 

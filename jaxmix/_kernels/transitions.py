@@ -1,0 +1,160 @@
+"""One step of an open population, as a linear map on a grid of N.
+
+Every dynamics is a mixture of branches of the form
+
+    N' = Binomial(N, survival) + Poisson(per_capita * N + immigration).
+
+`push` carries a distribution over N forwards through a branch, and `pull` carries a function of N'
+back. Both add only positive numbers, so probabilities far out in a tail keep their digits.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import gammaln
+from jaxtyping import Array, Float
+
+# A stack of functions of N for each site.
+Stack = Float[Array, "site stack n"]
+_BySite = Float[Array, "#site 1"]
+
+_SEED_ROWS = 16
+
+
+class Branch(NamedTuple):
+    """One way in which a step can go. A site axis of length one serves every site."""
+
+    weight: _BySite | None  # None for the only branch
+    logit_survival: _BySite | None  # None where no animal outlives the step
+    per_capita: Float[Array, "#site #n"]  # may depend on N only where none survives
+    immigration: _BySite
+
+    def arrivals(self, n: Float[Array, "#site n"]) -> Float[Array, "#site n"]:
+        """The mean of the Poisson part."""
+        return self.per_capita * n + self.immigration
+
+
+def _product(left: Array, right: Array) -> Array:
+    """A matrix product for each site, done as one large product where they share `right`."""
+    if len(right) == 1:
+        flat = jnp.matmul(left.reshape(-1, left.shape[-1]), right[0], precision="highest")
+        return flat.reshape(*left.shape[:-1], -1)
+    return jnp.matmul(left, right, precision="highest")
+
+
+class Dense(NamedTuple):
+    """A map held as its matrix, with rows for N and columns for N'."""
+
+    matrix: Float[Array, "#site n n"]
+
+    def push(self, stack: Stack) -> Stack:
+        return _product(stack, self.matrix)
+
+    def pull(self, stack: Stack) -> Stack:
+        return _product(stack, self.matrix.swapaxes(1, 2))
+
+
+class Factored(NamedTuple):
+    """Poisson(m | mean) for a mean that differs by site, without any site's matrix.
+
+    Writing m = i + j, with i a multiple of a block length and j below it, the probability is
+    Poisson(i | mean) * mean**j * i! / m!. Summing over N is then a matrix product of two thin
+    tables, and takes a few exponentials for each N where the matrix would take one for each m.
+    """
+
+    heads: Float[Array, "site block n"]
+    powers: Float[Array, "site n within"]
+    scale: Float[Array, "block within"]
+
+    def push(self, stack: Stack) -> Stack:
+        sites, _, width = stack.shape
+        spread = (stack[:, :, None] * self.heads[:, None]).reshape(sites, -1, width)
+        summed = jnp.matmul(spread, self.powers, precision="highest")
+        return summed.reshape(stack.shape) * self.scale.reshape(1, 1, width)
+
+    def pull(self, stack: Stack) -> Stack:
+        sites, depth, width = stack.shape
+        blocks = (stack * self.scale.reshape(1, 1, width)).reshape(sites, -1, self.scale.shape[1])
+        summed = jnp.matmul(blocks, self.powers.swapaxes(1, 2), precision="highest")
+        return (summed.reshape(sites, depth, -1, width) * self.heads[:, None]).sum(axis=2)
+
+
+Map = Dense | Factored
+
+
+def maps(branch: Branch, width: int) -> tuple[Map, ...]:
+    """A branch's map and, if animals survive, the maps with one and with two of them set aside.
+
+    The further maps give the derivatives in survival. `width` is a multiple of 32.
+    """
+    n = jnp.arange(width, dtype=branch.per_capita.dtype)[None]
+    # No mean beyond this puts anything on the grid, and its powers would overflow.
+    mean = jnp.minimum(branch.arrivals(n), 4 * width + 1000)
+    if branch.logit_survival is not None:
+        return _with_survivors(branch, branch.logit_survival, mean)
+    if len(mean) == 1:
+        return (Dense(_poisson(n[0], mean)),)
+    block = 4 if mean.dtype == jnp.float32 else 16 if width <= 128 else 32
+    m = n.reshape(-1, block)
+    powers = jnp.ones_like(mean)[..., None]
+    for bit in range(block.bit_length() - 1):
+        has_bit = (np.arange(block) >> bit & 1 == 1)[None, None]
+        powers = powers * jnp.where(has_bit, (mean ** (1 << bit))[..., None], 1)
+    scale = jnp.exp(_log_factorial(m[:, :1]) - _log_factorial(m))
+    return (Factored(_poisson(m[:, 0], mean).swapaxes(1, 2), powers, scale),)
+
+
+def _log_factorial(m: Array) -> Array:
+    return gammaln(m + 1)
+
+
+def _poisson(m: Float[Array, " m"], mean: Float[Array, "site row"]) -> Float[Array, "site row m"]:
+    # A mean of zero, as after extinction, must give exp(0 * log) = 1 and finite derivatives.
+    log_mean = jnp.log(jnp.maximum(mean, jnp.finfo(mean.dtype).tiny ** 0.5))
+    m, log_factorial = m[None, None], _log_factorial(m)[None, None]
+    chance = jnp.exp(m * log_mean[..., None] - mean[..., None] - log_factorial)
+    return jnp.where((mean[..., None] > 0) | (m == 0), chance, 0)
+
+
+def _shifts(rows: Float[Array, "*batch n"], count: int) -> Float[Array, "*batch shift n"]:
+    """Each row moved along by 0, 1, ... places: the matrix of a convolution with it."""
+    width = rows.shape[-1]
+    padded = jnp.pad(rows, [*[(0, 0)] * (rows.ndim - 1), (count, 0)])
+    starts = count - jnp.arange(count)
+    return jax.vmap(lambda i: jax.lax.dynamic_slice_in_dim(padded, i, width, -1), out_axes=-2)(
+        starts
+    )
+
+
+def _with_survivors(branch: Branch, logit: Array, mean: Array) -> tuple[Map, ...]:
+    """Row N + k is row N convolved with the offspring of k animals, so a few rows seed the rest."""
+    width, seeds = mean.shape[1], _SEED_ROWS
+    sites = max(len(mean), len(logit))
+    n = jnp.arange(width, dtype=mean.dtype)
+    # Rows 0 to seeds + 1 with two animals set aside, and last the offspring of `seeds` animals.
+    trials = np.array([0, 0, *range(seeds + 1)])[None, :, None]
+    offspring = jnp.broadcast_to(seeds * branch.per_capita, (len(mean), 1))
+    means = jnp.concatenate([mean[:, : seeds + 2], offspring], axis=1)
+    alive = np.arange(seeds + 1)[None, None]
+    ways = np.vectorize(math.comb)(trials, alive).astype(mean.dtype)
+    survivors = ways * jnp.exp(
+        -alive * jax.nn.softplus(-logit)[..., None]
+        - np.maximum(trials - alive, 0) * jax.nn.softplus(logit)[..., None]
+    )
+    rows = (survivors[..., None] * _shifts(_poisson(n, means), seeds + 1)).sum(axis=2)
+
+    convolution = _shifts(rows[:, -1], width)
+    _, blocks = jax.lax.scan(
+        lambda block, _: (_product(block, convolution), block), rows[:, 2:-1], length=width // seeds
+    )
+    later = blocks.swapaxes(0, 1).reshape(sites, width, width)[:, :-2]
+    matrices = [jnp.concatenate([rows[:, :2], later], axis=1)]
+    lives, dies = jax.nn.sigmoid(logit)[..., None], jax.nn.sigmoid(-logit)[..., None]
+    for least in (2, 1):
+        moved = jnp.pad(matrices[-1][..., :-1], [(0, 0), (0, 0), (1, 0)])
+        restored = dies * matrices[-1] + lives * moved
+        matrices.append(jnp.where(n[None, :, None] >= least, restored, matrices[-1]))
+    return tuple(Dense(matrix) for matrix in reversed(matrices))

@@ -1,0 +1,91 @@
+"""The choice of a bound on N for each site of an open model.
+
+A site's cost grows with the square of its bound, and most sites need far less than the busiest.
+Each width of grid is a program to compile, though, so widths come from a short ladder, and sites
+are spread over only as many rungs as pay for themselves.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxmix._kernels.shapes import round_up
+
+LADDER = (32, 64, 128, 256, 384, 512, 768, 1024, 1536, 2048, 3072, 4096, 6144, 8192)
+# The posterior mass that a site may lose. It is also the error in its log-likelihood.
+TOLERANCE = 1e-8
+
+_CHUNK_CELLS = 4096
+_LINEAR_COST = 200  # the work for each N beside the matrix products, in columns of a matrix
+_WORTHWHILE = 0.25  # the share of the work that one more rung must save
+_MOST_WASTE = 4e7  # the saving beyond which a rung always pays for its compilation
+
+
+class Batch(NamedTuple):
+    """Sites that are worked on together; -1 marks padding."""
+
+    width: int
+    bound: int
+    members: Int[np.ndarray, " site"]
+
+
+def largest_bound(peak: int) -> int:
+    """How far a bound may be widened: until the largest count is about 1 in 60 of the animals."""
+    wanted = max(min(60 * peak, 4096), 1024, 3 * peak)
+    return next((width for width in LADDER if width >= wanted), LADDER[-1]) - 1
+
+
+def needed(occupied: Float[np.ndarray, "site n"], lost: Float[np.ndarray, " site"]) -> np.ndarray:
+    """The bound that each site calls for, judged by its posterior on the grid that it had."""
+    width = occupied.shape[1]
+    reached = (np.cumsum(occupied[:, ::-1], axis=1) > TOLERANCE / 10).sum(axis=1)
+    wider = np.where(lost > 1e-3, 1.5 * width, width + 1)
+    return np.where(lost > TOLERANCE, wider, np.minimum(1.03 * reached, width - 1)).astype(int)
+
+
+class Planner:
+    """Deals sites into batches. It keeps to the rungs that it has used, which are compiled."""
+
+    def __init__(self, ceiling: int, sites: int, chunk_cells: int = _CHUNK_CELLS) -> None:
+        self.ceiling = ceiling
+        top = -(-(ceiling + 1) // 32) * 32
+        self._ladder = np.array([*(width for width in LADDER if width < top), top])
+        self._sites, self._chunk_cells = sites, chunk_cells
+        self._rungs: set[int] = set()
+
+    def _size(self, width: int) -> int:
+        fitting = round_up(self._chunk_cells // width, bits=1, least=8)
+        return min(fitting, round_up(self._sites, bits=1, least=8))
+
+    def _deal(self, rungs: set[int], fits: np.ndarray) -> list[tuple[int, int, int]]:
+        """Each batch's width and its slice of the sites, which are in falling order of need."""
+        batches, first, widths = [], 0, sorted(rungs)
+        while first < len(fits):
+            width = next(width for width in widths if width >= fits[first])
+            batches.append((width, first, first + self._size(width)))
+            first += self._size(width)
+        return batches
+
+    def _cost(self, rungs: set[int], fits: np.ndarray) -> float:
+        return sum((b - a) * w * (w + _LINEAR_COST) for w, a, b in self._deal(rungs, fits))
+
+    def plan(self, sites: Int[np.ndarray, " site"], needs: Int[np.ndarray, " site"]) -> list[Batch]:
+        """Batches in which each site has at least the bound that it needs, up to the ceiling."""
+        order = np.argsort(-needs, kind="stable")
+        fits = self._ladder[
+            np.searchsorted(self._ladder, np.minimum(needs[order], self.ceiling) + 1)
+        ]
+        if max(self._rungs, default=0) < fits[0]:
+            self._rungs.add(int(fits[0]))
+        while others := {int(width) for width in np.unique(fits)} - self._rungs:
+            cost = self._cost(self._rungs, fits)
+            least, width = min((self._cost(self._rungs | {w}, fits), w) for w in others)
+            if cost - least < min(_WORTHWHILE * cost, _MOST_WASTE):
+                break
+            self._rungs.add(width)
+        padded = np.pad(sites[order], (0, self._size(LADDER[0])), constant_values=-1)
+        return [
+            Batch(width, min(width - 1, self.ceiling), padded[first:stop])
+            for width, first, stop in self._deal(self._rungs, fits)
+        ]

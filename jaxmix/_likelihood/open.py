@@ -1,0 +1,225 @@
+"""The likelihood of open populations, as a pure function of `theta`, on one chunk of sites."""
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxmix._kernels import grid, smoother
+from jaxmix._kernels.transitions import Branch
+from jaxmix._likelihood.closed import Theta, linear
+from jaxmix._parts import Abundance, Detection, Dynamics
+
+_Data = Array | np.ndarray
+
+
+class Chunk(NamedTuple):
+    """Some sites' data. A time is a period, or a generation between two periods."""
+
+    columns: Mapping[str, Float[_Data, "..."]]  # by group: (column, [visit, time,] site)
+    offsets: Mapping[str, Float[_Data, "..."]]
+    # The same for the groups that the dynamics read: (column, step, site). An axis along which
+    # nothing varies has length one, so that steps or sites can share a transition matrix.
+    step_columns: Mapping[str, Float[_Data, "..."]]
+    step_offsets: Mapping[str, Float[_Data, "..."]]
+    counts: Float[_Data, "... visit time site"]
+    surveyed: Bool[_Data, "... visit time site"]
+    active: Bool[_Data, "... step site"]
+    present: Bool[_Data, "... site"]  # false for padding
+    bound: Int[_Data, "..."]
+
+
+class Drivers(NamedTuple):
+    """Everything through which the coefficients act on a chunk."""
+
+    log_initial: Float[Array, "site n"]
+    strengths: Float[Array, "time site statistic"]  # of each statistic of N, in the log emission
+    inputs: Float[Array, "step site input"]
+    log_rest: Float[Array, ""]
+
+
+class Derivatives(NamedTuple):
+    """A chunk's log-likelihood with its derivatives, and how well its bound serves each site."""
+
+    value: Float[Array, ""]
+    gradient: Float[Array, " coef"]
+    hessian: Float[Array, "coef coef"]
+    lost: Float[Array, " site"]
+    occupied: Float[Array, "site n"]  # the posterior of N, summed over time
+
+
+class Open(eqx.Module):
+    """An open model on a grid of `width` values of N."""
+
+    abundance: Abundance
+    detection: Detection
+    dynamics: Dynamics
+    spans: tuple[tuple[str, int, int], ...] = eqx.field(static=True)
+    width: int = eqx.field(static=True)
+
+    def _law(self, names: list[str], inputs: Array, n: Array) -> tuple[Branch, ...]:
+        eta = dict(zip(names, inputs, strict=True))
+        return self.dynamics._branches(self.dynamics._inputs(eta, self.abundance), n)
+
+    def _inputs(self, theta: Theta, chunk: Chunk) -> Float[Array, "#step input #site"]:
+        eta = linear(theta, self.spans, chunk.step_columns, chunk.step_offsets)
+        return jnp.stack([eta[name] for name in sorted(eta)], axis=1)
+
+    def drivers(self, theta: Theta, chunk: Chunk) -> Drivers:
+        """The part of the likelihood that comes before the sum over paths."""
+        eta = linear(theta, self.spans, chunk.columns, chunk.offsets)
+        by_visit = self.detection._thinning(eta, jnp.asarray(chunk.counts))
+        log_missed, log_rest = (jnp.where(chunk.surveyed, x, 0).sum(axis=0) for x in by_visit)
+        n = jnp.arange(self.width, dtype=log_missed.dtype)[:, None]
+        inputs = self._inputs(theta, chunk).swapaxes(1, 2)
+        inputs = jnp.broadcast_to(inputs, (*chunk.active.shape, inputs.shape[2]))
+        log_initial = self.abundance._log_pmf(eta, n).T
+        return Drivers(log_initial, log_missed[..., None], inputs, log_rest.sum())
+
+    def _chain(self, theta: Theta, chunk: Chunk, drivers: Drivers) -> tuple:
+        n = jnp.arange(self.width, dtype=drivers.log_rest.dtype)[None, None]
+        ways = grid.log_ways(jnp.asarray(chunk.counts), self.width)
+        log_emission = jnp.where(n <= chunk.bound, ways + n * drivers.strengths[..., :1], -jnp.inf)
+        inputs, active = self._inputs(theta, chunk), jnp.asarray(chunk.active)
+        chain = smoother.Chain(drivers.log_initial, log_emission, inputs, active, chunk.bound)
+        return chain, lambda inputs, n: self._law(sorted(chunk.step_columns), inputs, n)
+
+    def _value(self, chunk: Chunk, drivers: Drivers, by_site: Array) -> Float[Array, ""]:
+        return jnp.where(chunk.present, by_site, 0).sum() + drivers.log_rest
+
+    def _scores(self, chunk: Chunk, found: smoother.Smoothed, statistics: Array) -> Drivers:
+        """The derivative of the log-likelihood in each driver."""
+        means = (found.posterior[:, :, None] * statistics[None, None]).sum(axis=3)
+        first = jnp.where(chunk.present[:, None], found.posterior[0], 0)
+        assert found.input_scores is not None
+        return Drivers(first, means, found.input_scores, jnp.ones((), means.dtype))
+
+    def value(self, theta: Theta, chunk: Chunk) -> Float[Array, ""]:
+        """The log-likelihood."""
+        drivers = self.drivers(theta, chunk)
+        return self._value(
+            chunk, drivers, smoother.log_likelihood(*self._chain(theta, chunk, drivers))
+        )
+
+    def smooth(self, theta: Theta, chunk: Chunk) -> tuple[Float[Array, ""], smoother.Smoothed]:
+        """The log-likelihood, and the distribution of N at each time given all the counts."""
+        drivers = self.drivers(theta, chunk)
+        found = smoother.smooth(*self._chain(theta, chunk, drivers), 0)
+        return self._value(chunk, drivers, found.loglik), found
+
+    def value_and_gradient(self, theta: Theta, chunk: Chunk) -> tuple[Float[Array, ""], Theta]:
+        """The log-likelihood and its gradient, from one pass each way."""
+        drivers, pull_back = jax.vjp(lambda at: self.drivers(at, chunk), theta)
+        found = smoother.smooth(*self._chain(theta, chunk, drivers), 1)
+        n = jnp.arange(self.width, dtype=drivers.log_rest.dtype)
+        return self._value(chunk, drivers, found.loglik), *pull_back(
+            self._scores(chunk, found, n[None])
+        )
+
+    def derivatives(
+        self,
+        theta: Theta,
+        chunk: Chunk,
+        tilts: Float[Array, "sum time site"] | None = None,
+        occurrence: bool = False,
+    ) -> Derivatives:
+        """The log-likelihood with its gradient and Hessian.
+
+        Each of the `tilts` weights a sum of N, or of its `occurrence`, over times and sites. It
+        joins the coefficients as a multiple of that sum in the log-likelihood, so its derivatives
+        are the sum's posterior mean, that mean's gradient, and its covariance with the others.
+        """
+        n = jnp.arange(self.width, dtype=theta.dtype)
+        statistics = jnp.stack([n, jnp.minimum(n, 1)][: 1 + occurrence])
+        size, sums = len(theta), 0 if tilts is None else len(tilts)
+        point = jnp.pad(theta, (0, sums))
+
+        def drive(at: Array) -> Drivers:
+            drivers = self.drivers(at[:size], chunk)
+            if tilts is None:
+                return drivers
+            tilt, own = jnp.tensordot(at[size:], tilts, 1)[..., None], drivers.strengths
+            strengths = jnp.concatenate([own, tilt], axis=2) if occurrence else own + tilt
+            return drivers._replace(strengths=strengths)
+
+        # Coefficients that act only on the first period need no tangent through the others.
+        lasting = {*chunk.step_columns, *(g for g, x in chunk.offsets.items() if x.ndim > 1)}
+        carried = [i for name, a, b in self.spans if name in lasting for i in range(a, b)]
+        carried = np.array([*carried, *range(size, size + sums)], dtype=int)
+        slopes, drivers = jax.jacfwd(lambda at: (drive(at),) * 2, has_aux=True)(point)
+        moved = (x[..., carried].swapaxes(2, 3) for x in (slopes.strengths, slopes.inputs))
+        tangents = smoother.Tangents(statistics, *moved)
+        found = smoother.smooth(*self._chain(theta, chunk, drivers), 2, tangents)
+
+        scores = self._scores(chunk, found, statistics)
+        direct, gradient = jax.jacfwd(lambda at: jax.vjp(drive, at)[1](scores) * 2, has_aux=True)(
+            point
+        )
+        hessian = direct + _score_covariance(found, scores, slopes, statistics, carried)
+        value = self._value(chunk, drivers, found.loglik)
+        return Derivatives(value, gradient, hessian, found.lost, found.posterior.sum(axis=0))
+
+
+def _score_covariance(
+    found: smoother.Smoothed,
+    scores: Drivers,
+    slopes: Drivers,
+    statistics: Array,
+    carried: np.ndarray,
+) -> Float[Array, "coef coef"]:
+    """The Hessian of the sum over paths in the drivers, taken through their slopes in `theta`."""
+    centred = statistics[None, None] - scores.strengths[..., None]
+    spread = (found.posterior[:, :, None, None] * centred[:, :, None] * centred[:, :, :, None]).sum(
+        4
+    )
+
+    def through(slope: Array, matrix: Array | None) -> Array:
+        """A (time, site, source, coef) slope, mixed over its sources."""
+        assert matrix is not None
+        return (matrix[..., None] * slope[:, :, None]).sum(axis=3)
+
+    # Each row is one source of variation, paired with itself and with all that comes after it.
+    sources = [slopes.log_initial, slopes.strengths, slopes.inputs]
+    own = [
+        scores.log_initial[..., None] * slopes.log_initial,
+        through(slopes.strengths, spread),
+        through(slopes.inputs, found.input_bends),
+    ]
+    later = [x.swapaxes(-1, -2) for x in found.ahead]
+    source, own, later = (
+        jnp.concatenate([x.reshape(math.prod(x.shape[:-1]), x.shape[-1]) for x in parts])
+        for parts in (sources, own, later)
+    )
+    by_site = (scores.log_initial[..., None] * slopes.log_initial).sum(axis=1)
+    by_site = by_site + (scores.inputs[..., None] * slopes.inputs).sum(axis=(0, 2))
+    half = source.T @ (own / 2).at[:, carried].add(later)
+    return half + half.T - by_site.T @ by_site
+
+
+class Chunks(eqx.Module):
+    """A whole open likelihood: for each width of grid, its chunks stacked along a first axis."""
+
+    groups: tuple[tuple[Open, Chunk], ...]
+
+    def __call__(self, theta: Theta) -> Float[Array, ""]:
+        return sum(
+            jax.lax.map(lambda chunk, model=model: _value(model, chunk, theta), chunks).sum()
+            for model, chunks in self.groups
+        )
+
+
+@jax.custom_jvp
+def _value(model: Open, chunk: Chunk, theta: Theta) -> Float[Array, ""]:
+    return model.value(theta, chunk)
+
+
+@_value.defjvp
+def _value_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    model, chunk, theta = primals
+    value, gradient = model.value_and_gradient(theta, chunk)
+    return value, (gradient * tangents[2]).sum()
