@@ -63,7 +63,7 @@ def test_a_labelled_mask_goes_by_its_labels():
 
 def test_a_total_that_overflows_is_refused(fit):
     # As when a model is fitted in kilometres, and the grid is in metres.
-    with pytest.raises(jm.JaxmixError, match="row 2"):
+    with pytest.raises(jm.JaxmixError, match=r"[Rr]ow 2"):
         fit.total(newdata={"elev": [0.5, -3000]})
 
 
