@@ -39,14 +39,15 @@ def _pairs(binding: Binding, lag: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _chance_from_drift(binding: Binding) -> float:
-    """Detection from single visits: counts k periods apart differ by (k p + noise) times their mean."""
+    """Detection from single visits: counts k periods apart vary by k p + c times their mean."""
     spreads = []
     for lag in (1, 4):
         before, after = _pairs(binding, lag)
         if before.sum() + after.sum() < 20:
             return 0.5
         spreads.append(2 * ((after - before) ** 2).sum() / (before + after).sum())
-    return float(np.clip((spreads[1] - spreads[0]) / 3, 0.15, 0.6))
+    # Changing observers and weather add to the drift, so a high value is not believed.
+    return float(np.clip((spreads[1] - spreads[0]) / 3, 0.15, 0.4))
 
 
 def _trend(binding: Binding, chance: float) -> Trend:

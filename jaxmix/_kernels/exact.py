@@ -75,7 +75,7 @@ def log_negative_binomial_sum(
         -size * log_spread
         + series.terms.log_first
         + peak * log_z
-        + log_rising(size, peak)
+        + log_rising(log_size, peak)
         + _log_series((log_z, log_size), series)
     )
 

@@ -2,36 +2,37 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Bool, Float
 
-from jaxmix._kernels.special import capped, log_rising
+from jaxmix._kernels.special import Numbers, capped, log_factorial, log_rising
 
 _Any = Float[Array, "..."]
 
 
-def log_poisson(n: _Any, log_mean: _Any) -> _Any:
+def log_poisson(n: Numbers, log_mean: _Any) -> _Any:
     """The Poisson log-probability of `n`."""
     log_mean = capped(log_mean)
-    return n * log_mean - jnp.exp(log_mean) - gammaln(n + 1)
+    return n * log_mean - jnp.exp(log_mean) - log_factorial(n)
 
 
-def log_negative_binomial(n: _Any, log_mean: _Any, log_size: _Any) -> _Any:
+def log_negative_binomial(n: Numbers, log_mean: _Any, log_size: _Any) -> _Any:
     """The negative binomial log-probability of `n`, accurate up to the Poisson limit."""
     size = jnp.exp(log_size)
     log_spread = jax.nn.softplus(log_mean - log_size)
-    return log_rising(size, n) + n * log_mean - (size + n) * log_spread - gammaln(n + 1)
+    return log_rising(log_size, n) + n * log_mean - (size + n) * log_spread - log_factorial(n)
 
 
 def log_ways(counts: Float[Array, " visit *site"], width: int) -> Float[Array, "*site n"]:
     """The sum over visits of log C(N, y) for each N below `width`; -inf where a count exceeds N."""
-    log_factorial = gammaln(jnp.arange(width, dtype=counts.dtype) + 1)
+    whole = log_factorial(np.arange(width, dtype=counts.dtype))
     # Each count reads log (N - y)! as one slice of the table, which is far faster than a gather.
-    table = jnp.pad(log_factorial, (width, 0), constant_values=jnp.inf)
+    table = jnp.asarray(np.pad(whole, (width, 0), constant_values=np.inf))
     starts = width - counts.astype(jnp.int32).ravel()
     unseen = jax.vmap(lambda start: jax.lax.dynamic_slice_in_dim(table, start, width))(starts)
     seen = table[2 * width - starts]
-    ways = log_factorial[None] - unseen - seen[:, None]
+    ways = whole[None] - unseen - seen[:, None]
     return ways.reshape(*counts.shape, width).sum(axis=0)
 
 

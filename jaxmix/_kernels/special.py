@@ -1,43 +1,91 @@
 """Special functions that stay accurate at the limits that fits run into."""
 
 import math
+from collections.abc import Sequence
+from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
+import scipy.special
+from jax.scipy.special import gammaln
 from jaxtyping import Array, Float
 
+_Any = Float[Array, "..."]
+# Values of N. A NumPy array is known when compiling, and is then tabulated in float64.
+Numbers = Float[Array | np.ndarray, "..."]
+
 _SHIFT = 8
-# B_2k / (2k (2k - 1)). From an argument of 8 on, the first omitted term is below 1e-15.
-_STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
+# B_2k. From an argument of 8 on, the first term that Stirling's series omits is below 1e-15.
+_BERNOULLI = {2: 1 / 6, 4: -1 / 30, 6: 1 / 42, 8: -1 / 30, 10: 5 / 66, 12: -691 / 2730, 14: 7 / 6}
 
 
-def _stirling_remainder(x: Float[Array, "..."]) -> Float[Array, "..."]:
-    inverse = 1 / x
-    total = jnp.zeros_like(x)
-    for coefficient in reversed(_STIRLING):
-        total = total * inverse**2 + coefficient
-    return total * inverse
-
-
-def capped(log_mean: Float[Array, "..."]) -> Float[Array, "..."]:
+def capped(log_mean: _Any) -> _Any:
     """A log mean held below the point, about 1e130 animals, at which its Hessian overflows."""
     return jnp.minimum(log_mean, 0.42 * math.log(jnp.finfo(log_mean.dtype).max))
 
 
-def log_rising(size: Float[Array, "..."], n: Float[Array, "..."]) -> Float[Array, "..."]:
+def log_factorial(n: Numbers) -> Numbers:
+    """log n!."""
+    if isinstance(n, np.ndarray):
+        return scipy.special.gammaln(n.astype(np.float64) + 1).astype(n.dtype)
+    return gammaln(n + 1)
+
+
+def _series(x: _Any, coefficients: Sequence[float]) -> _Any:
+    """The sum of each coefficient over 1, x**2, x**4 and so on."""
+    total: Any = 0
+    inverse_square = 1 / (x * x)
+    for coefficient in reversed(coefficients):
+        total = total * inverse_square + coefficient
+    return total
+
+
+@jax.custom_jvp
+def log_rising(log_size: _Any, n: Numbers) -> _Any:
     """log prod(1 + k / size) over k below n, or log(Gamma(size + n) / Gamma(size) / size**n).
 
     A difference of `gammaln` values loses every digit as size grows, just where a negative
-    binomial turns into a Poisson, and its second derivative is slow. Stirling's series is neither.
+    binomial turns into a Poisson. Stirling's series does not. Its first two derivatives are
+    written out, because those that autodiff finds take seconds to compile.
     """
-    shifted = size + _SHIFT
-    unshift = jnp.ones_like(size + n)
-    for k in range(1, _SHIFT):
-        unshift = unshift * (1 + n / (size + k))
+    size = jnp.exp(log_size)
+    x, terms = size + _SHIFT, [b / (k * (k - 1)) for k, b in _BERNOULLI.items()]
     return (
-        (shifted + n - 0.5) * jnp.log1p(n / shifted)
+        (x + n - 0.5) * jnp.log1p(n / x)
         + n * (jnp.log1p(_SHIFT / size) - 1)
-        + _stirling_remainder(shifted + n)
-        - _stirling_remainder(shifted)
-        - jnp.log(unshift)
+        + _series(x + n, terms) / (x + n)
+        - _series(x, terms) / x
+        - jnp.log(math.prod(1 + n / (size + k) for k in range(1, _SHIFT)))
         - jnp.log1p(n / size)
     )
+
+
+@jax.custom_jvp
+def _slope(log_size: _Any, n: Numbers) -> _Any:
+    """size * (digamma(size + n) - digamma(size)) - n."""
+    size = jnp.exp(log_size)
+    x, terms = size + _SHIFT, [b / k for k, b in _BERNOULLI.items()]
+    return (
+        size * (jnp.log1p(n / x) + n / (2 * x * (x + n)))
+        + size * (_series(x, terms) / x**2 - _series(x + n, terms) / (x + n) ** 2)
+        + sum(size / (size + k) * n / (size + (k + n)) for k in range(_SHIFT))
+        - n
+    )
+
+
+def _bend(log_size: _Any, n: Numbers) -> _Any:
+    """The derivative of `_slope`, which adds size**2 * (trigamma(size + n) - trigamma(size))."""
+    size = jnp.exp(log_size)
+    x, terms = size + _SHIFT, list(_BERNOULLI.values())
+    return (
+        _slope(log_size, n)
+        + n * (1 - size / x * size / (x + n))
+        + (size / (x + n)) ** 2 * (0.5 + _series(x + n, terms) / (x + n))
+        - (size / x) ** 2 * (0.5 + _series(x, terms) / x)
+        + sum((size / (size + (k + n))) ** 2 - (size / (size + k)) ** 2 for k in range(_SHIFT))
+    )
+
+
+log_rising.defjvp(lambda at, step: (log_rising(*at), _slope(*at) * step[0]))
+_slope.defjvp(lambda at, step: (_slope(*at), _bend(*at) * step[0]))

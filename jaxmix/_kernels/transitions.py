@@ -14,8 +14,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import gammaln
 from jaxtyping import Array, Float
+
+from jaxmix._kernels.special import log_factorial
 
 # A stack of functions of N for each site.
 Stack = Float[Array, "site stack n"]
@@ -46,15 +47,31 @@ def _product(left: Array, right: Array) -> Array:
 
 
 class Dense(NamedTuple):
-    """A map held as its matrix, with rows for N and columns for N'."""
+    """A map held as its matrix, with rows for N and columns for N', and as that transposed."""
 
     matrix: Float[Array, "#site n n"]
+    transposed: Float[Array, "#site n n"]
 
     def push(self, stack: Stack) -> Stack:
-        return _product(stack, self.matrix)
+        return _apply(stack, self.matrix, self.transposed)
 
     def pull(self, stack: Stack) -> Stack:
-        return _product(stack, self.matrix.swapaxes(1, 2))
+        return _apply(stack, self.transposed, self.matrix)
+
+
+def _dense(matrix: Float[Array, "#site n n"]) -> Dense:
+    # The barrier keeps XLA from moving the transposition into the loop over periods.
+    return Dense(*jax.lax.optimization_barrier((matrix, matrix.swapaxes(1, 2))))
+
+
+def _apply(stack: Stack, matrix: Array, transposed: Array) -> Stack:
+    width = stack.shape[2]
+    if len(matrix) > 1 or width < 4 * stack.shape[0] * stack.shape[1]:
+        return _product(stack, matrix)
+    # On a CPU the right-hand factor is copied for each product, so it should be the small one.
+    columns = jax.lax.optimization_barrier(stack.reshape(-1, width).T)
+    result = jnp.matmul(transposed[0], columns, precision="highest")
+    return jax.lax.optimization_barrier(result).T.reshape(stack.shape)
 
 
 class Factored(NamedTuple):
@@ -90,32 +107,30 @@ def maps(branch: Branch, width: int) -> tuple[Map, ...]:
 
     The further maps give the derivatives in survival. `width` is a multiple of 32.
     """
-    n = jnp.arange(width, dtype=branch.per_capita.dtype)[None]
+    n = np.arange(width, dtype=branch.per_capita.dtype)[None]
     # No mean beyond this puts anything on the grid, and its powers would overflow.
-    mean = jnp.minimum(branch.arrivals(n), 4 * width + 1000)
+    mean = jnp.minimum(branch.arrivals(jnp.asarray(n)), 4 * width + 1000)
     if branch.logit_survival is not None:
         return _with_survivors(branch, branch.logit_survival, mean)
     if len(mean) == 1:
-        return (Dense(_poisson(n[0], mean)),)
+        return (_dense(_poisson(n[0], mean)),)
     block = 4 if mean.dtype == jnp.float32 else 16 if width <= 128 else 32
     m = n.reshape(-1, block)
     powers = jnp.ones_like(mean)[..., None]
     for bit in range(block.bit_length() - 1):
         has_bit = (np.arange(block) >> bit & 1 == 1)[None, None]
         powers = powers * jnp.where(has_bit, (mean ** (1 << bit))[..., None], 1)
-    scale = jnp.exp(_log_factorial(m[:, :1]) - _log_factorial(m))
+    scale = jnp.exp(log_factorial(m[:, :1]) - log_factorial(m))
     return (Factored(_poisson(m[:, 0], mean).swapaxes(1, 2), powers, scale),)
 
 
-def _log_factorial(m: Array) -> Array:
-    return gammaln(m + 1)
-
-
-def _poisson(m: Float[Array, " m"], mean: Float[Array, "site row"]) -> Float[Array, "site row m"]:
+def _poisson(
+    m: Float[np.ndarray, " m"], mean: Float[Array, "site row"]
+) -> Float[Array, "site row m"]:
     # A mean of zero, as after extinction, must give exp(0 * log) = 1 and finite derivatives.
     log_mean = jnp.log(jnp.maximum(mean, jnp.finfo(mean.dtype).tiny ** 0.5))
-    m, log_factorial = m[None, None], _log_factorial(m)[None, None]
-    chance = jnp.exp(m * log_mean[..., None] - mean[..., None] - log_factorial)
+    m = m[None, None]
+    chance = jnp.exp(m * log_mean[..., None] - mean[..., None] - log_factorial(m))
     return jnp.where((mean[..., None] > 0) | (m == 0), chance, 0)
 
 
@@ -133,7 +148,7 @@ def _with_survivors(branch: Branch, logit: Array, mean: Array) -> tuple[Map, ...
     """Row N + k is row N convolved with the offspring of k animals, so a few rows seed the rest."""
     width, seeds = mean.shape[1], _SEED_ROWS
     sites = max(len(mean), len(logit))
-    n = jnp.arange(width, dtype=mean.dtype)
+    n = np.arange(width, dtype=mean.dtype)
     # Rows 0 to seeds + 1 with two animals set aside, and last the offspring of `seeds` animals.
     trials = np.array([0, 0, *range(seeds + 1)])[None, :, None]
     offspring = jnp.broadcast_to(seeds * branch.per_capita, (len(mean), 1))
@@ -157,4 +172,4 @@ def _with_survivors(branch: Branch, logit: Array, mean: Array) -> tuple[Map, ...
         moved = jnp.pad(matrices[-1][..., :-1], [(0, 0), (0, 0), (1, 0)])
         restored = dies * matrices[-1] + lives * moved
         matrices.append(jnp.where(n[None, :, None] >= least, restored, matrices[-1]))
-    return tuple(Dense(matrix) for matrix in reversed(matrices))
+    return tuple(_dense(matrix) for matrix in reversed(matrices))

@@ -12,11 +12,9 @@ from jaxtyping import Float, Int
 
 from jaxmix._kernels.shapes import round_up
 
-LADDER = (32, 64, 128, 256, 384, 512, 768, 1024, 1536, 2048, 3072, 4096, 6144, 8192)
-# The posterior mass that a site may lose. It is also the error in its log-likelihood.
-TOLERANCE = 1e-8
+LADDER = (32, 64, 128, 256, 512, 1024, 1536, 2048, 3072, 4096, 6144, 8192)
 
-_CHUNK_CELLS = 4096
+_CHEAP = 128  # the widest grid on which it costs little to lose next to nothing
 _LINEAR_COST = 200  # the work for each N beside the matrix products, in columns of a matrix
 _WORTHWHILE = 0.25  # the share of the work that one more rung must save
 _MOST_WASTE = 4e7  # the saving beyond which a rung always pays for its compilation
@@ -36,22 +34,34 @@ def largest_bound(peak: int) -> int:
     return next((width for width in LADDER if width >= wanted), LADDER[-1]) - 1
 
 
+def tolerance(width: int) -> float:
+    """The posterior mass that a site may lose, which is also the error in its log-likelihood."""
+    return 1e-8 if width <= _CHEAP else 1e-6
+
+
 def needed(occupied: Float[np.ndarray, "site n"], lost: Float[np.ndarray, " site"]) -> np.ndarray:
     """The bound that each site calls for, judged by its posterior on the grid that it had."""
     width = occupied.shape[1]
-    reached = (np.cumsum(occupied[:, ::-1], axis=1) > TOLERANCE / 10).sum(axis=1)
-    wider = np.where(lost > 1e-3, 1.5 * width, width + 1)
-    return np.where(lost > TOLERANCE, wider, np.minimum(1.03 * reached, width - 1)).astype(int)
+    tail = np.cumsum(np.nan_to_num(occupied[:, ::-1]), axis=1)[:, ::-1] + 1e-300
+    tight, loose = ((tail > tolerance(size) / 3).sum(axis=1) for size in (_CHEAP, _CHEAP + 1))
+    enough = np.minimum(np.where(tight < _CHEAP, tight, np.maximum(loose, _CHEAP)), width - 1)
+    # Where the grid is too narrow, follow its tail outwards at the rate at which it was falling.
+    fall = np.log(tail[:, width // 2] / tail[:, 3 * width // 4]) / (width / 4)
+    further = np.log(np.maximum(lost / tolerance(width), 1)) / np.maximum(fall, 1e-9)
+    return np.where(lost > tolerance(width), width + np.minimum(further, width - 1), enough).astype(
+        int
+    )
 
 
 class Planner:
     """Deals sites into batches. It keeps to the rungs that it has used, which are compiled."""
 
-    def __init__(self, ceiling: int, sites: int, chunk_cells: int = _CHUNK_CELLS) -> None:
+    def __init__(self, ceiling: int, sites: int, chunk_cells: int | None = None) -> None:
         self.ceiling = ceiling
         top = -(-(ceiling + 1) // 32) * 32
         self._ladder = np.array([*(width for width in LADDER if width < top), top])
-        self._sites, self._chunk_cells = sites, chunk_cells
+        # Small chunks follow the sites' needs closely, and large ones have less overhead.
+        self._sites, self._chunk_cells = sites, chunk_cells or (2048 if sites <= 256 else 4096)
         self._rungs: set[int] = set()
 
     def _size(self, width: int) -> int:
@@ -84,7 +94,7 @@ class Planner:
             if cost - least < min(_WORTHWHILE * cost, _MOST_WASTE):
                 break
             self._rungs.add(width)
-        padded = np.pad(sites[order], (0, self._size(LADDER[0])), constant_values=-1)
+        padded = np.pad(sites[order], (0, self._size(int(self._ladder[0]))), constant_values=-1)
         return [
             Batch(width, min(width - 1, self.ceiling), padded[first:stop])
             for width, first, stop in self._deal(self._rungs, fits)

@@ -82,10 +82,10 @@ class Closed(eqx.Module):
         if self.bound is None:
             series = exact.Series(block.terms, jnp.asarray(self.ratios))
             return self.abundance._log_sum(eta, log_missed, series)
-        n = jnp.arange(self.width, dtype=log_missed.dtype)[:, None]
+        n = np.arange(self.width, dtype=log_missed.dtype)[:, None]
         ways = grid.log_ways(jnp.asarray(block.counts), self.width).T
         summand = self.abundance._log_pmf(eta, n) + n * log_missed[None] + ways
-        return grid.log_sum(summand, n[:, 0] <= self.bound)
+        return grid.log_sum(summand, jnp.asarray(self.bound) >= n[:, 0])
 
     def by_site(self, theta: Theta, block: Block) -> _BySite:
         """Each population's log-likelihood; zero for one that has no counts."""

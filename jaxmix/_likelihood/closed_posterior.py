@@ -24,7 +24,7 @@ def _estimands(likelihood: Closed, theta: Theta, block: Block) -> dict[str, Arra
     eta = likelihood.predictors(theta, block)
     log_missed, _ = likelihood.thinning(eta, block)
     log_sum, mean = exact.mean(lambda q: likelihood.log_sum(eta, q, block), log_missed)
-    log_empty = likelihood.abundance._log_pmf(eta, jnp.zeros((1, 1)))[0] - log_sum
+    log_empty = likelihood.abundance._log_pmf(eta, np.zeros((1, 1)))[0] - log_sum
     return {
         "log_missed": log_missed,
         "log_sum": log_sum,

@@ -75,7 +75,7 @@ class Open(eqx.Module):
         eta = linear(theta, self.spans, chunk.columns, chunk.offsets)
         by_visit = self.detection._thinning(eta, jnp.asarray(chunk.counts))
         log_missed, log_rest = (jnp.where(chunk.surveyed, x, 0).sum(axis=0) for x in by_visit)
-        n = jnp.arange(self.width, dtype=log_missed.dtype)[:, None]
+        n = np.arange(self.width, dtype=log_missed.dtype)[:, None]
         inputs = self._inputs(theta, chunk).swapaxes(1, 2)
         inputs = jnp.broadcast_to(inputs, (*chunk.active.shape, inputs.shape[2]))
         log_initial = self.abundance._log_pmf(eta, n).T

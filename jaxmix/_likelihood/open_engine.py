@@ -1,17 +1,15 @@
 """The engine of open models: it runs the chunks, and keeps every site's bound wide enough."""
 
-import concurrent.futures
 import dataclasses
 import functools
-import os
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmix._compile import compiled, in_float64
+from jaxmix._compile import compiled
 from jaxmix._errors import DataError, ModelError
 from jaxmix._likelihood import bounds, visits
 from jaxmix._likelihood.binding import Binding
@@ -26,7 +24,13 @@ from jaxmix._likelihood.engine import (
     report_loss,
 )
 from jaxmix._likelihood.open import Chunk, Chunks, Open
+from jaxmix._likelihood.runner import Pass, Runner
 from jaxmix._likelihood.series import Series, StepTable, step_tables
+
+# The mass that a site may lose on the widest grid before that grid counts as too small.
+_CRAMPED = 1e-4
+# A climb is given up once this many of its steps have had to be turned back for want of room.
+_MOST_REFUSALS = 3
 
 _derivatives = compiled(Open.derivatives, static_argnames="occurrence")
 
@@ -55,119 +59,39 @@ def _marginals(model: Open, theta: Any, chunk: Chunk, tail: float) -> _Marginals
     return _Marginals(value, found.loglik, summary, found.lost, chance.sum(axis=0))
 
 
-# A program of one chunk. Its result has the fields `value`, `lost` and `occupied`.
-_Program = Callable[[Open, Chunk, bounds.Batch], Any]
-
-
-class _Pass(NamedTuple):
-    """One program's results on every batch."""
-
-    batches: list[bounds.Batch]
-    results: list[Any]
-    value: float
-    lost: np.ndarray  # by site
-    needs: np.ndarray  # by site
-
-    def total(self, field: str) -> np.ndarray:
-        return np.sum([getattr(result, field) for result in self.results], axis=0)
-
-
-class _Runner:
-    """Runs programs over a series, on bounds that it adapts to what it finds."""
-
-    def __init__(self, series: Series, ceiling: int, needs: np.ndarray) -> None:
-        self.series, self.needs = series, needs
-        self.planner = bounds.Planner(ceiling, len(series.last))
-        self._widths: set[int] = set()
-
-    def model(self, width: int) -> Open:
-        model = self.series.binding.model
-        parts = (model.abundance, model.detection, model.dynamics)
-        bare = (part._without_formulas() for part in parts if part is not None)
-        return Open(*bare, self.series.binding.coefficients.spans, width)
-
-    def once(self, program: _Program) -> _Pass:
-        sites = self.series.sites
-        batches = self.planner.plan(sites, self.needs[sites])
-
-        @in_float64
-        def run(batch: bounds.Batch) -> Any:
-            chunk = self.series.chunk(batch.members, batch.bound)
-            return jax.device_get(program(self.model(batch.width), chunk, batch))
-
-        # Threads overlap both compilation and the kernels' serial parts. One batch of each new
-        # width goes first, so that no program is compiled twice.
-        leaders = {
-            batch.width: i for i, batch in enumerate(batches) if batch.width not in self._widths
-        }
-        self._widths.update(leaders)
-        done: dict[int, Any] = {}
-        with concurrent.futures.ThreadPoolExecutor(min(os.cpu_count() or 1, 8)) as pool:
-            for wave in (leaders.values(), range(len(batches))):
-                todo = [i for i in wave if i not in done]
-                done.update(zip(todo, pool.map(run, [batches[i] for i in todo]), strict=True))
-        results = [done[i] for i in range(len(batches))]
-
-        lost, needs = np.zeros(len(self.needs) + 1), np.append(self.needs, 0)
-        for batch, result in zip(batches, results, strict=True):
-            lost[batch.members] = result.lost
-            needs[batch.members] = bounds.needed(result.occupied, result.lost)
-        value = float(sum(result.value for result in results))
-        return _Pass(batches, results, value, lost[:-1], needs[:-1])
-
-    def can_widen(self, found: _Pass) -> bool:
-        """Whether some site loses mass on a bound that is below the ceiling."""
-        return any(
-            batch.bound < self.planner.ceiling
-            and (result.lost[batch.members >= 0] > bounds.TOLERANCE).any()
-            for batch, result in zip(found.batches, found.results, strict=True)
-        )
-
-    def settled(self, program: _Program) -> _Pass:
-        """Run until no bound can usefully be widened."""
-        while self.can_widen(found := self.once(program)):
-            self.needs = np.maximum(self.needs, found.needs)
-        return found
-
-
 @dataclasses.dataclass
 class _Ascent:
-    """The objective of one climb. Bounds follow the points that improve on the best so far."""
+    """The objective of one climb. Bounds follow the points that come near the best so far."""
 
-    runner: _Runner
-    automatic: bool
-    log: dict[bytes, _Pass]
+    engine: "OpenEngine"
+    runner: Runner | None = None
     best: float = -np.inf
     refusals: int = 0
 
     def __call__(self, theta: Any) -> tuple[Any, Any, Any]:
-        theta, runner = np.asarray(theta), self.runner
+        theta = np.asarray(theta)
+        runner = self.runner = self.runner or self.engine._runner(theta)
         while True:
             found = runner.once(lambda model, chunk, _: _derivatives(model, theta, chunk))
             gain, lost = found.value - self.best, found.lost.sum()
-            # Far from the top, a little lost mass misleads no step, and is made good at the next.
-            harmless = lost < min(1e-3 * abs(gain), 0.01)
-            if not gain > -1 - lost:
+            if not gain > -1 - 10 * min(lost, 1):
                 break
-            wide = runner.can_widen(found)
-            if not (wide or harmless) and self.automatic and found.lost.max() > _CRAMPED:
+            # Far from the top, a little lost mass misleads no step, and is made good at the next.
+            harmless = lost < min(1e-2 * abs(gain), 1)
+            if not (found.narrow or harmless) and self.engine._cramped(found):
                 self.refusals += 1
-                if self.refusals >= 3 or np.isinf(self.best):
+                if self.refusals >= _MOST_REFUSALS or np.isinf(self.best):
                     raise OutOfRoom
                 return np.nan, found.total("gradient"), found.total("hessian")
             # Narrowing a bound lowers the likelihood by a trifle, which matters near the top.
-            runner.needs = (
-                found.needs if gain > 1 and not wide else np.maximum(runner.needs, found.needs)
-            )
-            if harmless or not wide:
+            loose = gain > 1 and (harmless or not found.narrow)
+            runner.needs = found.needs if loose else np.maximum(runner.needs, found.needs)
+            if harmless or not found.narrow:
                 break
-        self.best = max(self.best, found.value) if np.isfinite(found.value) else self.best
-        self.log[theta.tobytes()] = found._replace(results=[])
+        if np.isfinite(found.value):
+            self.best = max(self.best, found.value)
+        self.engine._log[theta.tobytes()] = found._replace(results=[])
         return found.value, found.total("gradient"), found.total("hessian")
-
-
-# The mass that a site may lose on the widest grid before the grid counts as too small.
-_CRAMPED = 1e-5
 
 
 class OpenEngine:
@@ -188,11 +112,11 @@ class OpenEngine:
             )
         self._series = Series(binding, binding.last, step_tables(binding))
         self._planner = bounds.Planner(self.ceiling, len(binding.last))
-        self._log: dict[bytes, _Pass] = {}
+        self._log: dict[bytes, Pass] = {}
 
     def _runner(
         self, theta: Vector, series: Series | None = None, ceiling: int | None = None
-    ) -> _Runner:
+    ) -> Runner:
         """A runner whose first bounds are those last found at `theta`, or else a guess."""
         if (found := self._log.get(theta.tobytes())) is not None:
             needs = found.needs
@@ -203,27 +127,24 @@ class OpenEngine:
             level = binding.totals.sum(axis=0) / np.maximum(effort, 0.01)
             level = np.maximum(level, binding.seen).reshape(len(binding.last), -1).max(axis=1)
             needs = (level + 4 * np.sqrt(level) + 12).astype(int)
-        return _Runner(series or self._series, ceiling or self.ceiling, needs)
+        planner = self._planner
+        if series is not None or ceiling is not None:
+            planner = bounds.Planner(self.ceiling if ceiling is None else ceiling, len(needs))
+        return Runner(series or self._series, planner, needs)
 
     def objective(self) -> Objective:
-        ascent: _Ascent | None = None
+        return _Ascent(self)
 
-        def objective(theta: Any) -> tuple[Any, Any, Any]:
-            nonlocal ascent
-            if ascent is None:
-                ascent = _Ascent(self._runner(np.asarray(theta)), self._given is None, self._log)
-                ascent.runner.planner = self._planner
-            return ascent(theta)
-
-        return objective
-
-    def _smoothed(self, runner: _Runner, theta: Vector, level: float = 0.95) -> _Pass:
+    def _smoothed(self, runner: Runner, theta: Vector, level: float = 0.95) -> Pass:
         return runner.settled(
             lambda model, chunk, _: _marginals(model, theta, chunk, (1 - level) / 2)
         )
 
-    def _roomy(self, found: _Pass) -> _Pass:
-        if self._given is None and found.lost.max() > _CRAMPED:
+    def _cramped(self, found: Pass) -> bool:
+        return self._given is None and found.lost.max() > _CRAMPED
+
+    def _roomy(self, found: Pass) -> Pass:
+        if self._cramped(found):
             site = self.binding.origins.describe(int(found.lost.argmax()))
             raise ModelError(
                 f"At these coefficients, abundance at {site} can pass {self.ceiling:,}, the most "
@@ -242,7 +163,6 @@ class OpenEngine:
     def function(self, points: list[Vector]) -> Chunks:
         series = self._series
         needs = np.full(len(series.last), self.ceiling)
-        runner = self._runner(points[0])
         if self._given is None:
             needs = (1.25 * np.max([self._runner(theta).needs for theta in points], axis=0)).astype(
                 int
@@ -256,7 +176,7 @@ class OpenEngine:
             by_width.setdefault(width, []).append(series.chunk(members, bound))
         return Chunks(
             tuple(
-                (runner.model(width), jax.tree.map(lambda *x: np.stack(x), *chunks))
+                (series.model(width), jax.tree.map(lambda *x: np.stack(x), *chunks))
                 for width, chunks in by_width.items()
             )
         )
@@ -270,17 +190,11 @@ class OpenEngine:
             # The estimate of what is lost is made for small losses, so measure a large one.
             ceiling = max(bounds.largest_bound(int(self.binding.seen.max())), self._given)
             cut, whole = (
-                self._by_site(self._smoothed(self._runner(theta, None, top), theta))
+                self._smoothed(self._runner(theta, None, top), theta).by_site(lambda x: x.by_site)
                 for top in (self._given, ceiling)
             )
             lost = np.maximum(-np.expm1(cut - whole), 0)
         return report_loss(self._given, lost, self.binding.origins.describe)
-
-    def _by_site(self, found: _Pass) -> np.ndarray:
-        values = np.full(len(found.lost) + 1, np.nan)
-        for batch, result in zip(found.batches, found.results, strict=True):
-            values[batch.members] = result.by_site
-        return values[:-1]
 
     def ahead(self, steps: Mapping[str, StepTable], sites: np.ndarray) -> "Outlook":
         """Some sites over these steps, which go on from the study's into later periods."""
@@ -312,24 +226,23 @@ class Outlook:
         found = engine._roomy(engine._smoothed(engine._runner(theta, series), theta, level))
         period = np.arange(series.periods)
         known = (period >= engine.binding.first[:, None]) & (period <= series.last[:, None])
-        table = {}
-        for name in ("mean", "sd", "mode", "lower", "upper", "occurrence"):
-            values = np.zeros((len(known) + 1, series.periods))
-            for batch, result in zip(found.batches, found.results, strict=True):
-                values[batch.members] = result.summary[name][:: series.generations].T
-            table[name] = np.where(known, values[:-1], np.nan).ravel()
-        return table
+        return {
+            name: np.where(
+                known,
+                found.by_site(lambda x, name=name: x.summary[name].T)[:, :: series.generations],
+                np.nan,
+            ).ravel()
+            for name in ("mean", "sd", "mode", "lower", "upper", "occurrence")
+        }
 
     def sums(self, theta: Vector, weights: np.ndarray, quantity: Quantity) -> Sums:
         """As `Engine.sums`."""
         series, size = self.series, len(theta)
         by_site = weights.reshape(len(weights), -1, series.periods)
 
-        def program(model: Open, chunk: Chunk, batch: bounds.Batch) -> Any:
+        def program(model: Open, chunk: Chunk, members: np.ndarray) -> Any:
             tilts = np.zeros((len(weights), *chunk.counts.shape[1:]))
-            tilts[:, :: series.generations] = (
-                by_site[:, batch.members].swapaxes(1, 2) * chunk.present
-            )
+            tilts[:, :: series.generations] = by_site[:, members].swapaxes(1, 2) * chunk.present
             return _derivatives(model, theta, chunk, tilts, occurrence=quantity == "occurrence")
 
         found = self.engine._roomy(self.engine._runner(theta, series).settled(program))

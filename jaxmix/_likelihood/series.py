@@ -1,12 +1,13 @@
 """An open model's data by site and time, ready to be dealt into chunks."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from jaxmix._likelihood.binding import Binding
-from jaxmix._likelihood.open import Chunk
+from jaxmix._likelihood.open import Chunk, Open
 
 # A group's columns, with its offset as one more column.
 StepTable = Float[np.ndarray, "column site step"]
@@ -23,7 +24,7 @@ def step_tables(binding: Binding) -> dict[str, StepTable]:
 
 
 class Series:
-    """Each site's chain from its first period to `last`, which is -1 for a site that is left out."""
+    """Each site's chain from its first period to `last`; a site at -1 is left out."""
 
     def __init__(
         self, binding: Binding, last: Int[np.ndarray, " site"], steps: Mapping[str, StepTable]
@@ -31,6 +32,8 @@ class Series:
         dynamics, predictors = binding.model.dynamics, binding.coefficients.predictors
         assert dynamics is not None
         self.binding, self.last, self.generations = binding, last, dynamics.generations
+        parts: list[Any] = [binding.model.abundance, binding.model.detection, dynamics]
+        self._parts = [part._without_formulas() for part in parts]
         self.sites = np.flatnonzero(last >= 0)
         self.periods = next(iter(steps.values())).shape[2] + 1
         step = np.arange(self.periods - 1)
@@ -72,6 +75,10 @@ class Series:
     def shared(self) -> bool:
         """Whether all sites have the same transitions."""
         return next(iter(self._steps.values())).shape[1] == 1
+
+    def model(self, width: int) -> Open:
+        """The model on a grid of this width."""
+        return Open(*self._parts, self.binding.coefficients.spans, width)
 
     def chunk(self, members: Int[np.ndarray, " site"], bound: int) -> Chunk:
         """The chunk of these sites, in which -1 marks padding."""

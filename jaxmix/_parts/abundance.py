@@ -16,7 +16,7 @@ from jaxmix._parts.part import Group, Guess, Link, Part, Predictors
 
 _BySite = Float[Array, " site"]
 _ByN = Float[Array, "n site"]
-_Support = Float[Array, "n #site"]
+_Support = Float[Array | np.ndarray, "n #site"]
 _Draws = Int[Array, " site"]
 
 _MOST_CLASSES = 10
@@ -55,7 +55,7 @@ class Abundance(Part):
 
     def _derived(self, eta: Predictors) -> dict[str, tuple[Link, _BySite]]:
         """Quantities that `predict` offers beside the groups, on their link scales."""
-        log_empty = jnp.minimum(self._log_pmf(eta, jnp.zeros((1, 1)))[0], -1e-300)
+        log_empty = jnp.minimum(self._log_pmf(eta, np.zeros((1, 1)))[0], -1e-300)
         return {
             "expected_abundance": (Link.LOG, self._log_mean(eta)),
             "occupancy": (Link.CLOGLOG, jnp.log(-log_empty)),
@@ -201,7 +201,7 @@ class ZeroInflatedNegativeBinomial(_ZeroInflated):
         return _unchecked(NegativeBinomial(), self.formula, self.dispersion)
 
 
-def _unchecked(part: Abundance, *formulas: str) -> Abundance:
+def _unchecked(part: Abundance, *formulas: str | None) -> Abundance:
     """`part` with other formulas, which are absent inside compiled code."""
     return jax.tree.unflatten(jax.tree.structure(part), formulas)
 

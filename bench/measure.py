@@ -1,0 +1,114 @@
+"""Timing in fresh processes, and the lines of the report."""
+
+import concurrent.futures
+import multiprocessing
+import resource
+import statistics
+import sys
+import time
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from bench.peer import Timed
+
+
+class Fitted(NamedTuple):
+    """One whole call of `jaxmix.fit`, standard errors included."""
+
+    seconds: float
+    loglik: float
+    status: str
+    steps: int
+    coef: dict[str, float]
+    gigabytes: float  # the most memory that the process has held so far
+
+
+def fresh(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call a function in a new process, so that nothing is compiled beforehand."""
+    context = multiprocessing.get_context("spawn")
+    with concurrent.futures.ProcessPoolExecutor(1, mp_context=context) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def fits(model: Callable[[], Any], tables: list[Callable[[], pd.DataFrame]]) -> list[Fitted]:
+    """Fit one model to each table in turn. The first call compiles; later ones have new data."""
+    import jax
+
+    import jaxmix as jm
+
+    jax.config.update("jax_enable_compilation_cache", False)
+    warnings.simplefilter("ignore", jm.DataWarning)
+    found = []
+    for make in tables:
+        counts = read(make())
+        began = time.perf_counter()
+        fit = jm.fit(model(), counts, progress=False)
+        coef, _ = fit.coef, fit.se
+        seconds = time.perf_counter() - began
+        steps = fit._solution.summit.steps
+        found.append(Fitted(seconds, fit.loglik, fit.status, steps, coef.to_dict(), _gigabytes()))
+        del fit, counts
+    return found
+
+
+def read(table: pd.DataFrame) -> Any:
+    """A table of `surveys` as counts."""
+    import jaxmix as jm
+
+    return jm.read_counts(table, period="period" if "period" in table else None)
+
+
+def _gigabytes() -> float:
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
+
+
+def median_seconds(function: Callable[[], Any], repeats: int) -> float:
+    """The median time of a call."""
+    times = []
+    for _ in range(repeats):
+        began = time.perf_counter()
+        function()
+        times.append(time.perf_counter() - began)
+    return statistics.median(times)
+
+
+def shown(seconds: float) -> str:
+    """A time in the unit that suits it."""
+    return f"{seconds:.2f} s" if seconds >= 1 else f"{1000 * seconds:.3g} ms"
+
+
+def line(
+    work: str, ours: str, theirs: str, result: str, target: str, met: bool | None, agreement: str
+) -> None:
+    """Print one row of the report."""
+    verdict = "" if met is None else " (met)" if met else " (MISSED)"
+    print(
+        f"| {work} | {ours} | {theirs} | {result} | {target}{verdict} | {agreement} |", flush=True
+    )
+
+
+def versus(work: str, ours: list[Fitted], theirs: list[Timed] | None, target: int) -> None:
+    """Print the ratio of median times on the same data, and how far the maxima differ."""
+    mine = statistics.median(fit.seconds for fit in ours)
+    if theirs is None:
+        line(
+            work, shown(mine), "-", "-", f"{target}x", None, f"log-likelihood {ours[0].loglik:.3f}"
+        )
+        return
+    peer = statistics.median(fit.seconds for fit in theirs)
+    gaps = [a.loglik - b.loglik for a, b in zip(ours, theirs, strict=True)]
+    agreement = f"log-likelihood {max(gaps, key=abs):+.1e}"
+    ratio = peer / mine
+    line(
+        work,
+        shown(mine),
+        f"unmarked {shown(peer)}",
+        f"{ratio:.0f}x faster",
+        f"{target}x",
+        ratio >= target,
+        agreement,
+    )

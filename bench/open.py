@@ -1,0 +1,215 @@
+"""Open models."""
+
+import functools
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bench import peer, surveys
+from bench.measure import fits, fresh, line, median_seconds, read, shown, versus
+
+BBS = {"abundance": "~ 1", "detection": "~ wind + first_run", "growth": "~ 1", "mixture": "NB"}
+TITS = {
+    "abundance": "~ I(elev / 1000) + I((elev / 1000)^2) + I(forest / 100)",
+    "detection": "~ I(date / 50)",
+    "growth": "~ I(elev / 1000)",
+    "mixture": "P",
+}
+PLAIN = {"abundance": "~ 1", "detection": "~ 1", "growth": "~ 1", "mixture": "P"}
+
+
+def model(
+    job: dict[str, str], immigration: bool = True, kind: str = "Exponential", **options: Any
+) -> Any:
+    """The model that a job for unmarked describes."""
+    import jaxmix as jm
+
+    abundance = jm.NegativeBinomial if job["mixture"] == "NB" else jm.Poisson
+    dynamics = getattr(jm, kind)(
+        job["growth"], immigration="~ 1" if immigration else None, **options
+    )
+    return jm.Model(abundance(job["abundance"]), jm.Binomial(job["detection"]), dynamics)
+
+
+def drifting() -> None:
+    """Later calls on the simulated design of Hostetler & Chandler."""
+    tables = [functools.partial(surveys.drifting, seed) for seed in range(8)]
+    ours = fresh(fits, functools.partial(model, PLAIN, False), tables)
+    # unmarked starts from the truth, and has a bound of 120 whether or not that is enough.
+    job = {
+        "task": "open_fit",
+        "bound": 120,
+        "immigration": False,
+        "starts": [math.log(10), 0, -1.1],
+    }
+    theirs = peer.run([make() for make in tables[1:]], **PLAIN, **job)
+    line(
+        "100 sites x 40 years, first call",
+        shown(ours[0].seconds),
+        "-",
+        "-",
+        "-",
+        None,
+        ours[0].status,
+    )
+    versus("100 sites x 40 years, later call", ours[1:], theirs, 100)
+    if theirs is not None:
+        same = fresh(_truncated_fit, tables[1]) - theirs[0].loglik
+        line(
+            "The same, with unmarked's bound of 120",
+            "-",
+            "-",
+            "-",
+            "-",
+            None,
+            f"log-likelihood {same:+.1e}",
+        )
+
+
+def _truncated_fit(table: Callable[[], pd.DataFrame]) -> float:
+    import jaxmix as jm
+
+    warnings.simplefilter("ignore", jm.TruncationWarning)
+    return jm.fit(model(PLAIN, False), read(table()), max_abundance=120).loglik
+
+
+def _value_as_unmarked(job: dict[str, str], table: Callable, coef: dict, bound: int) -> float:
+    import jaxmix as jm
+
+    warnings.simplefilter("ignore", jm.JaxmixWarning)
+    return jm.loglik(model(job, start="first_visit"), read(table()), coef, max_abundance=bound)
+
+
+def _against_values(
+    work: str, job: dict[str, str], table: Callable, bound: int, **covariates: list[str]
+) -> None:
+    """A whole first fit against the time that unmarked takes for one likelihood value."""
+    (ours,) = fresh(fits, functools.partial(model, job), [table])
+    order = ("abundance", "growth", "detection", "immigration", "dispersion")
+    starts = [x for group in order for name, x in ours.coef.items() if name.startswith(group)]
+    settings = {"task": "open_value", "bound": bound, "immigration": True, "starts": starts}
+    theirs = peer.run([table()], **job, **settings, **covariates)
+    if theirs is None:
+        line(
+            work,
+            shown(ours.seconds),
+            "-",
+            "-",
+            "3 values",
+            None,
+            f"log-likelihood {ours.loglik:.3f}",
+        )
+        return
+    values = ours.seconds / theirs[0].seconds
+    gap = fresh(_value_as_unmarked, job, table, ours.coef, bound) - theirs[0].loglik
+    one = f"unmarked {shown(theirs[0].seconds)} a value (K = {bound})"
+    line(
+        work,
+        shown(ours.seconds),
+        one,
+        f"{values:.1f} values",
+        "3 values",
+        values <= 3,
+        f"log-likelihood {gap:+.1e}",
+    )
+
+
+def bbs() -> None:
+    """The Wood Thrush, with exponential growth and immigration."""
+    _against_values(
+        "Wood Thrush, whole fit, first call",
+        BBS,
+        surveys.wood_thrush,
+        600,
+        visit_covariates=["wind", "first_run"],
+    )
+
+
+def tits() -> None:
+    """The Willow Tit, with growth by elevation."""
+    _against_values(
+        "Willow Tit, growth by elevation, first call",
+        TITS,
+        surveys.willow_tit,
+        150,
+        site_covariates=["elev", "forest"],
+        visit_covariates=["date"],
+    )
+
+
+def _gradient_and_products() -> tuple[float, float, float]:
+    import jax
+
+    import jaxmix as jm
+
+    jax.config.update("jax_enable_x64", True)
+    warnings.simplefilter("ignore", jm.DataWarning)
+    likelihood = jm.likelihood(model(BBS), read(surveys.wood_thrush()), max_abundance=600)
+    both = jax.jit(lambda function, at: jax.value_and_grad(function)(at))
+    likelihood, at = jax.device_put((likelihood, likelihood.start))
+    products = jax.jit(
+        lambda x, matrix: jax.lax.scan(lambda x, _: (x @ matrix, None), x, length=44)[0]
+    )
+    x, matrix = jax.device_put((np.ones((124, 601)), np.full((601, 601), 1 / 601)))
+    calls = [
+        lambda: jax.block_until_ready(both(likelihood, at)),
+        lambda: products(x, matrix).block_until_ready(),
+    ]
+    times = np.median([[median_seconds(call, 3) for call in calls] for _ in range(7)], axis=0)
+    step = 1e-5 * np.ones(len(at))
+    numeric = (likelihood(at + step) - likelihood(at - step)) / 2
+    return *times, float(both(likelihood, at)[1] @ step / numeric - 1)
+
+
+def gradient() -> None:
+    """Value and gradient on the Wood Thrush at N up to 600, against one pass of bare products."""
+    ours, bare, error = fresh(_gradient_and_products)
+    line(
+        "Wood Thrush, value and gradient",
+        shown(ours),
+        f"bare products {shown(bare)}",
+        f"{ours / bare:.1f}x the time",
+        "4x",
+        ours <= 4 * bare,
+        f"gradient {error:+.0e} of differences",
+    )
+
+
+def continental() -> None:
+    """How time and memory grow up to 4,000 routes over 55 years."""
+    for name, kind, growth in (
+        ("Ricker", "Ricker", "~ 1"),
+        ("growth by weather", "Exponential", "~ weather"),
+    ):
+        build = functools.partial(model, PLAIN | {"mixture": "NB", "growth": growth}, True, kind)
+        runs = {}
+        for size in ((4000, 55), (1000, 55), (4000, 14)):
+            table = functools.partial(surveys.continental, *size, kind == "Ricker")
+            runs[size] = fresh(fits, build, [table])[0]
+        whole = runs.pop((4000, 55))
+        truth = f"{whole.status}; logit p {whole.coef['detection[Intercept]']:.3f}, truly -0.847"
+        line(
+            f"4,000 routes x 55 years, {name}, first call",
+            shown(whole.seconds),
+            "-",
+            f"{whole.gigabytes:.2f} GB",
+            "4 GB",
+            whole.gigabytes < 4,
+            truth,
+        )
+        for (routes, years), part in runs.items():
+            # The number of Newton steps depends on the data, so sizes are compared by the step.
+            ours, theirs = whole.seconds / whole.steps, part.seconds / part.steps
+            line(
+                "The same, for one Newton step",
+                shown(ours),
+                f"{routes:,} x {years}: {shown(theirs)}",
+                f"{ours / theirs:.1f}x the time",
+                "linear (4x)",
+                ours <= 4.8 * theirs,
+                part.status,
+            )

@@ -1,0 +1,59 @@
+# Runs one job with unmarked and prints a line for each data file: seconds, then the log-likelihood.
+# Usage: Rscript peer.R job.R file...   where job.R defines `job`, a list that peer.py writes.
+suppressMessages(library(unmarked))
+arguments <- commandArgs(trailingOnly = TRUE)
+source(arguments[1])
+
+# The files are long tables with a row for every site, period and visit, in that order.
+by_site <- function(table, names) {
+  if (length(names)) table[!duplicated(table$site), names, drop = FALSE]
+}
+by_visit <- function(table, names) if (length(names)) table[names]
+counts_of <- function(table) matrix(table$count, nrow = length(unique(table$site)), byrow = TRUE)
+
+closed_fit <- function(table) {
+  frame <- unmarkedFramePCount(
+    counts_of(table), by_site(table, job$site_covariates), by_visit(table, job$visit_covariates)
+  )
+  formula <- as.formula(paste(job$detection, job$abundance))
+  seconds <- system.time(fit <- pcount(formula, frame, engine = "TMB"))[["elapsed"]]
+  c(seconds, -fit@negLogLike)
+}
+
+open_call <- function(table, fitter) {
+  frame <- unmarkedFramePCO(
+    counts_of(table), by_site(table, job$site_covariates), by_visit(table, job$visit_covariates),
+    numPrimary = length(unique(table$period))
+  )
+  function() {
+    fitter(
+      as.formula(job$abundance), as.formula(job$growth), ~1, as.formula(job$detection), frame,
+      mixture = job$mixture, K = job$bound, dynamics = "trend", immigration = job$immigration,
+      starts = job$starts
+    )
+  }
+}
+
+open_fit <- function(table) {
+  call <- open_call(table, pcountOpen)
+  seconds <- system.time(fit <- call())[["elapsed"]]
+  c(seconds, -fit@negLogLike)
+}
+
+# The time of one likelihood value, without the set-up. pcountOpen spends minutes on an index that
+# exponential growth never reads, so that loop is cut to one row, and the optimiser is replaced by
+# a stopwatch. The likelihood itself is untouched.
+open_value <- function(table) {
+  stopwatch <- function(starts, nll, ...) {
+    runs <- replicate(3, c(system.time(value <- nll(starts))[["elapsed"]], -value))
+    stop(structure(class = c("timed", "condition"), list(result = apply(runs, 1, median))))
+  }
+  one_row <- function(x) if (identical(base::nrow(x), as.integer((job$bound + 1)^2))) 1L else base::nrow(x)
+  fitter <- pcountOpen
+  environment(fitter) <- list2env(list(optim = stopwatch, nrow = one_row), parent = environment(fitter))
+  tryCatch(open_call(table, fitter)(), timed = function(signal) signal$result)
+}
+
+for (file in arguments[-1]) {
+  cat(sprintf("%.9f", suppressWarnings(get(job$task)(read.csv(file)))), "\n")
+}

@@ -1,0 +1,91 @@
+"""Runs an open model's programs over all its sites, on bounds that follow what they find."""
+
+import concurrent.futures
+import os
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxmix._compile import in_float64
+from jaxmix._likelihood import bounds
+from jaxmix._likelihood.open import Chunk, Open
+from jaxmix._likelihood.series import Series
+
+# A program of one chunk and its members. Its result has the fields `value`, `lost` and `occupied`.
+Program = Callable[[Open, Chunk, np.ndarray], Any]
+
+_THREADS = min(os.cpu_count() or 1, 8)
+
+
+class Pass(NamedTuple):
+    """One program's results on every batch."""
+
+    batches: list[bounds.Batch]
+    results: list[Any]
+    value: float
+    lost: np.ndarray  # by site
+    needs: np.ndarray  # by site
+    narrow: bool  # whether some site loses too much on a bound that could be wider
+
+    def total(self, field: str) -> np.ndarray:
+        """The sum of one field over the batches."""
+        return np.sum([getattr(result, field) for result in self.results], axis=0)
+
+    def by_site(self, read: Callable[[Any], np.ndarray]) -> np.ndarray:
+        """Something that each result has for each member, put in the sites' order."""
+        parts = [read(result) for result in self.results]
+        values = np.full((len(self.lost) + 1, *parts[0].shape[1:]), np.nan)
+        for batch, part in zip(self.batches, parts, strict=True):
+            values[batch.members] = part
+        return values[:-1]
+
+
+class Runner:
+    """A series with the bound that each of its sites is thought to need."""
+
+    def __init__(self, series: Series, planner: bounds.Planner, needs: np.ndarray) -> None:
+        self.series, self.planner, self.needs = series, planner, needs
+        self._compiled: set[int] = set()
+
+    def once(self, program: Program) -> Pass:
+        """Run a program on the bounds as they stand."""
+        series = self.series
+        batches = self.planner.plan(series.sites, self.needs[series.sites])
+
+        @in_float64
+        def run(i: int) -> Any:
+            width, bound, members = batches[i]
+            return jax.device_get(
+                program(series.model(width), series.chunk(members, bound), members)
+            )
+
+        # Threads overlap both compilation and the kernels' serial parts. Only one batch of a new
+        # width runs at first, so that no program is compiled twice.
+        leaders = {batch.width: i for i, batch in enumerate(batches)}
+        waiting = [
+            b.width not in self._compiled and leaders[b.width] != i for i, b in enumerate(batches)
+        ]
+        self._compiled.update(leaders)
+        done: dict[int, Any] = {}
+        with concurrent.futures.ThreadPoolExecutor(_THREADS) as pool:
+            for wave in (False, True):
+                todo = [i for i, waits in enumerate(waiting) if waits == wave]
+                done.update(zip(todo, pool.map(run, todo), strict=True))
+        results = [done[i] for i in range(len(batches))]
+
+        lost, needs, narrow = np.zeros(len(self.needs) + 1), np.append(self.needs, 0), False
+        for (width, bound, members), result in zip(batches, results, strict=True):
+            lost[members] = np.nan_to_num(result.lost, nan=0)
+            needs[members] = bounds.needed(result.occupied, lost[members])
+            leaky = lost[members[members >= 0]] > bounds.tolerance(width)
+            narrow |= bool(bound < self.planner.ceiling and leaky.any())
+        value = float(sum(result.value for result in results))
+        return Pass(batches, results, value, lost[:-1], needs[:-1], narrow)
+
+    def settled(self, program: Program) -> Pass:
+        """Run a program, again and again if need be, until no bound is too narrow."""
+        while (found := self.once(program)).narrow:
+            self.needs = np.maximum(self.needs, found.needs)
+        return found
