@@ -1,7 +1,6 @@
 """Open models."""
 
 import functools
-import math
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -39,13 +38,8 @@ def drifting() -> None:
     """Later calls on the simulated design of Hostetler & Chandler."""
     tables = [functools.partial(surveys.drifting, seed) for seed in range(8)]
     ours = fresh(fits, functools.partial(model, PLAIN, False), tables)
-    # unmarked starts from the truth, and has a bound of 120 whether or not that is enough.
-    job = {
-        "task": "open_fit",
-        "bound": 120,
-        "immigration": False,
-        "starts": [math.log(10), 0, -1.1],
-    }
+    # Both start from their defaults. unmarked has a bound of 120 whether or not that is enough.
+    job = {"task": "open_fit", "bound": 120, "immigration": False, "starts": [0, 0, 0]}
     theirs = peer.run([make() for make in tables[1:]], **PLAIN, **job)
     line(
         "100 sites x 40 years, first call",

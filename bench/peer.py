@@ -19,10 +19,10 @@ class Timed(NamedTuple):
 
 @functools.cache
 def version() -> str | None:
-    """unmarked's version, or None if R cannot load it."""
+    """unmarked's version and R's BLAS, or None if R cannot load it."""
     if shutil.which("Rscript") is None:
         return None
-    probe = 'library(unmarked); cat(format(packageVersion("unmarked")))'
+    probe = 'library(unmarked); cat(format(packageVersion("unmarked")), "with", extSoftVersion()[["BLAS"]])'
     done = subprocess.run(["Rscript", "-e", probe], capture_output=True, text=True, check=False)
     return done.stdout.strip() if done.returncode == 0 else None
 

@@ -12,9 +12,13 @@ from jaxmix._kernels.shapes import round_up
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
 
-# XLA's older CPU code generator compiles these programs in half the time, and they run as fast.
-# A release of XLA that does not know the option gets none.
-_TUNING = {"xla_cpu_use_fusion_emitters": False}
+# With XLA's older CPU code generator, lighter optimisation and fewer pieces, these programs compile
+# in a third of the time and run as fast. A release of XLA that lacks an option gets none of them.
+_TUNING = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_backend_optimization_level": 1,
+    "xla_cpu_parallel_codegen_split_count": 4,
+}
 
 
 def in_float64(function: Callable[_P, _R]) -> Callable[_P, _R]:
@@ -37,7 +41,7 @@ def compiled(function: Callable[..., Any], **options: Any) -> Callable[..., Any]
     def run(*args: Any, **kwargs: Any) -> Any:
         nonlocal tuned
         try:
-            return tuned(*args, **kwargs)
+            return (tuned if jax.default_backend() == "cpu" else plain)(*args, **kwargs)
         except jax.errors.JaxRuntimeError as error:
             if "No such compile option" not in str(error):
                 raise

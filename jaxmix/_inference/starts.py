@@ -6,7 +6,7 @@ from jaxmix._likelihood.binding import Binding
 from jaxmix._likelihood.coefficients import Vector
 from jaxmix._parts import Trend
 
-_SHARED = 0.7  # the canonical correlation from which two formulas share a covariate
+_SHARED = 0.85  # the canonical correlation from which two formulas share a covariate
 _MOST_TRADE_OFFS = 3
 _LEAN, _LEAN_CHANCE = 1.5, 0.3
 

@@ -7,7 +7,7 @@ between periods. Every period is rescaled, so a long series does not underflow.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +22,9 @@ class Chain(NamedTuple):
     """Some sites' hidden Markov chains. Step t leads from period t to period t + 1."""
 
     log_initial: _ByN
-    log_emission: Float[Array, "period site n"]  # -inf beyond the bound
+    # By period, and -inf beyond the bound. Working it out when needed is faster than storing it.
+    log_emission: Callable[[Any], _ByN]
+    law: Law
     inputs: Float[Array, "#step input #site"]  # the predictors of the dynamics
     active: Bool[Array, "step site"]  # an inactive step leaves N as it is
     bound: Int[Array, ""]
@@ -41,125 +43,130 @@ class Smoothed(NamedTuple):
 
     loglik: Float[Array, " site"]
     lost: Float[Array, " site"]  # an estimate of the posterior mass beyond the bound
-    posterior: Float[Array, "period site n"]
-    input_scores: Float[Array, "step site input"] | None = None
+    first: _ByN  # the posterior of N in the first period
+    occupied: _ByN  # its sum over all periods
+    summaries: Any  # what was kept of it in each period
+    input_scores: Float[Array, "step site input"] | None
     # The rest are second derivatives of the likelihood over the likelihood, with the statistics
-    # taken about their posterior means. `ahead` pairs a period's term with all later ones.
-    input_bends: Float[Array, "step site input input"] | None = None
-    # For the initial distribution (site, coef, n), the statistics and the inputs (time, site,
-    # coef, source).
-    ahead: tuple[Array, ...] = ()
+    # taken about their posterior means. Those `ahead` pair a period's term with all later ones.
+    input_bends: Float[Array, "step site input input"] | None
+    inputs_ahead: Float[Array, "step site coef input"] | None
+    statistics_ahead: Float[Array, "period site coef statistic"] | None
+    initial_ahead: Float[Array, "site coef n"]
 
 
 class _Filtered(NamedTuple):
-    loglik: Float[Array, " site"]
     before: Float[Array, "step site n"]  # N given the counts so far, at the start of each step
     last: _ByN
-    gain: Float[Array, "step site n"]  # the emission after each step, over its normaliser
+    log_totals: Float[Array, "period site"]  # each period's counts, given the earlier ones
     escaped: Float[Array, "step site"]
     slopes: Float[Array, "step site input n"] | None
-    first_weight: Float[Array, " site"]  # the first emission at the bound, over its normaliser
 
 
-def _stepper(chain: Chain, law: Law, order: int) -> Callable[[Array], Step]:
+def _stepper(chain: Chain, order: int) -> Callable[[Array], Step]:
     width = chain.log_initial.shape[1]
     if len(chain.inputs) == 1:
-        step = Step(law, chain.inputs[0], width, order)
+        step = Step(chain.law, chain.inputs[0], width, order)
         return lambda _: step
-    return lambda t: Step(law, chain.inputs[t], width, order)
+    return lambda t: Step(chain.law, chain.inputs[t], width, order)
+
+
+def _escaped(chance: _ByN, bound: Array) -> Float[Array, " site"]:
+    return 1 - jnp.where((jnp.arange(chance.shape[1]) <= bound)[None], chance, 0).sum(axis=1)
+
+
+def _normalised(log_weight: _ByN, prior: _ByN | float) -> tuple[_ByN, Float[Array, " site"]]:
+    top = jax.lax.stop_gradient(log_weight.max(axis=1, keepdims=True))
+    joint = prior * jnp.exp(log_weight - top)
+    total = joint.sum(axis=1, keepdims=True)
+    return joint / jnp.maximum(total, jnp.finfo(total.dtype).tiny), (top + jnp.log(total))[:, 0]
 
 
 def _filter(chain: Chain, step_at: Callable[[Array], Step]) -> _Filtered:
-    opening = chain.log_initial + chain.log_emission[0]
-    log_total = jax.nn.logsumexp(opening, axis=1, keepdims=True)
-    inside = (jnp.arange(opening.shape[1]) <= chain.bound)[None]
-
-    def advance(before: _ByN, period: tuple) -> tuple:
-        t, log_emission, active = period
+    def advance(before: _ByN, t: Array) -> tuple:
         pushed, slopes = step_at(t).push(before)
-        predicted = jnp.where(active[:, None], pushed, before)
-        top = jax.lax.stop_gradient(log_emission.max(axis=1, keepdims=True))
-        emission = jnp.exp(log_emission - top)
-        total = (predicted * emission).sum(axis=1, keepdims=True)
-        gain = emission / jnp.maximum(total, jnp.finfo(total.dtype).tiny)
-        escaped = 1 - jnp.where(inside, predicted, 0).sum(axis=1)
-        return predicted * gain, (before, gain, escaped, slopes, (top + jnp.log(total))[:, 0])
+        predicted = jnp.where(chain.active[t][:, None], pushed, before)
+        after, log_total = _normalised(chain.log_emission(t + 1), predicted)
+        return after, (before, log_total, _escaped(predicted, chain.bound), slopes)
 
-    periods = (jnp.arange(len(chain.active)), chain.log_emission[1:], chain.active)
-    last, (before, gain, escaped, slopes, log_totals) = jax.lax.scan(
-        advance, jnp.exp(opening - log_total), periods
-    )
-    loglik = log_total[:, 0] + log_totals.sum(axis=0)
-    first_weight = jnp.exp(chain.log_emission[0, :, chain.bound] - log_total[:, 0])
-    return _Filtered(loglik, before, last, gain, escaped, slopes, first_weight)
+    first, log_total = _normalised(chain.log_initial + chain.log_emission(0), 1.0)
+    last, (before, log_totals, *rest) = jax.lax.scan(advance, first, jnp.arange(len(chain.active)))
+    return _Filtered(before, last, jnp.concatenate([log_total[None], log_totals]), *rest)
 
 
-def log_likelihood(chain: Chain, law: Law) -> Float[Array, " site"]:
+def log_likelihood(chain: Chain) -> Float[Array, " site"]:
     """Each site's log-likelihood, by the forward pass alone."""
-    return _filter(chain, _stepper(chain, law, 0)).loglik
+    return _filter(chain, _stepper(chain, 0)).log_totals.sum(axis=0)
 
 
-def smooth(chain: Chain, law: Law, order: int, tangents: Tangents | None = None) -> Smoothed:
-    """Both passes, with derivatives up to `order`. Order two needs the `tangents`."""
-    step_at = _stepper(chain, law, order)
+def smooth(
+    chain: Chain, summarise: Callable[[_ByN], Any], order: int, tangents: Tangents | None = None
+) -> Smoothed:
+    """Both passes, with derivatives up to `order`. Order two needs the `tangents`.
+
+    The backward pass carries a stack for each site: the weight of each N, then its tangents.
+    """
+    step_at = _stepper(chain, order)
     found = _filter(chain, step_at)
-    # Where the filter has underflowed to zero, the backward weights could overflow.
+    # Where the filter has underflowed to zero, the weights could overflow.
     ceiling = jnp.finfo(found.last.dtype).max ** 0.45
 
-    def observe(t: Array | int, filtered: _ByN, stack: Array) -> tuple[Array, _ByN, Array | None]:
-        """Add a period's own emission to the tangents. `stack` is the weights, then tangents."""
-        posterior = filtered * stack[:, 0]
-        if tangents is None:
-            return stack, posterior, None
-        means = (posterior[:, None] * tangents.statistics[None]).sum(axis=2, keepdims=True)
-        centred = tangents.statistics[None] - means
-        ahead = _inner(stack[:, 1:], centred * filtered[:, None])
-        return (
-            _add_tangents(stack, tangents.of_emission[t], centred * stack[:, :1]),
-            posterior,
-            ahead,
-        )
+    def weighed(t: Any, stack: Array) -> Array:
+        log_gain = chain.log_emission(t) - found.log_totals[t][:, None]
+        gain = jnp.minimum(jnp.exp(log_gain), ceiling)
+        return jnp.clip(stack * gain[:, None], -ceiling, ceiling)
 
-    def retreat(stack: Array, period: tuple) -> tuple:
-        t, before, gain, slopes, active = period
-        after = jnp.clip(stack * gain[:, None], -ceiling, ceiling)
-        pulled, pulled_slopes, bends = step_at(t).pull(after, before)
-        scores = None if pulled_slopes is None else (pulled_slopes * before[:, None]).sum(axis=2)
-        inputs_ahead = None
-        if tangents is not None and pulled_slopes is not None:
-            inputs_ahead = _inner(after[:, 1:], slopes)
-            pulled = _add_tangents(pulled, tangents.of_inputs[t], pulled_slopes)
-        earlier = jnp.where(active[:, None, None], pulled, after)
-        earlier, posterior, ahead = observe(t, before, earlier)
-        return earlier, (posterior, after[:, 0, chain.bound], (scores, bends, inputs_ahead), ahead)
+    def observe(t: Any, filtered: _ByN, stack: Array) -> tuple[Array, _ByN, tuple]:
+        """A period's posterior, and its own emission's part in the tangents."""
+        posterior, ahead = filtered * stack[:, 0], None
+        if tangents is not None:
+            statistics = tangents.statistics[None]
+            centred = statistics - (posterior[:, None] * statistics).sum(axis=2, keepdims=True)
+            ahead = _inner(stack[:, 1:], centred * filtered[:, None])
+            stack = _add_tangents(stack, tangents.of_emission[t], centred * stack[:, :1])
+        return stack, posterior, (summarise(posterior), ahead)
 
-    steps = len(chain.active)
+    def retreat(carry: tuple, t: Array) -> tuple:
+        after, before, active = weighed(t + 1, carry[0]), found.before[t], chain.active[t]
+        pulled, slopes, bends = step_at(t).pull(after, before)
+        scores = None if slopes is None else (slopes * before[:, None]).sum(axis=2)
+        ahead = None
+        if tangents is not None and slopes is not None and found.slopes is not None:
+            ahead = _inner(after[:, 1:], found.slopes[t])
+            pulled = _add_tangents(pulled, tangents.of_inputs[t], slopes)
+        stack, posterior, kept = observe(t, before, jnp.where(active[:, None, None], pulled, after))
+        by_step = jax.tree.map(lambda x: _where_leading(active, x), (scores, bends, ahead))
+        return (stack, carry[1] + posterior), (kept, after[:, 0, chain.bound], by_step)
+
+    steps, (sites, width) = len(chain.active), found.last.shape
     depth = 1 if tangents is None else 1 + tangents.of_emission.shape[2]
-    sites, width = found.last.shape
-    stack = jnp.zeros((sites, depth, width), found.last.dtype).at[:, 0].set(1)
-    stack, last, last_ahead = observe(steps, found.last, stack)
-    periods = (jnp.arange(steps), found.before, found.gain, found.slopes, chain.active)
-    stack, (posterior, at_bound, by_step, ahead) = jax.lax.scan(
-        retreat, stack, periods, reverse=True
+    ones = jnp.zeros((sites, depth, width), found.last.dtype).at[:, 0].set(1)
+    *carry, kept_last = observe(steps, found.last, ones)
+    (stack, occupied), (kept, at_bound, by_step) = jax.lax.scan(
+        retreat, tuple(carry), jnp.arange(steps), reverse=True
     )
-    posterior = jnp.concatenate([posterior, last[None]])
-    by_step = jax.tree.map(lambda x: jnp.where(_leading(chain.active, x), x, 0), by_step)
+    summaries, ahead = jax.tree.map(lambda x, y: jnp.concatenate([x, y[None]]), kept, kept_last)
 
     # What escapes the grid is weighed as if it had landed on the bound. Rounding error in the
     # escaped mass is left out, and the posterior mass on the bound stands in for it.
-    inside = (jnp.arange(width) <= chain.bound)[None]
-    first_escaped = 1 - jnp.where(inside, jnp.exp(chain.log_initial), 0).sum(axis=1)
-    escaped = jnp.concatenate([first_escaped[None], found.escaped])
-    first_weight = jnp.minimum(found.first_weight, ceiling) * stack[:, 0, chain.bound]
-    weights = jnp.concatenate([first_weight[None], at_bound])
-    lost = (jnp.maximum(escaped - 1e-10, 0) * weights + posterior[:, :, chain.bound]).sum(axis=0)
-
-    if tangents is None:
-        return Smoothed(found.loglik, lost, posterior, by_step[0])
+    escaped = jnp.vstack([_escaped(jnp.exp(chain.log_initial), chain.bound), found.escaped])
+    weights = jnp.vstack([weighed(0, stack[:, :1])[:, 0, chain.bound], at_bound])
+    lost = (jnp.maximum(escaped - 1e-10, 0) * weights).sum(axis=0) + occupied[:, chain.bound]
+    first = found.before[0][:, None] * stack
     scores, bends, inputs_ahead = by_step
-    initial_ahead = found.before[0][:, None] * stack[:, 1:]
-    ahead = (initial_ahead, jnp.concatenate([ahead, last_ahead[None]]), inputs_ahead)
-    return Smoothed(found.loglik, lost, posterior, scores, bends, ahead)
+    loglik = found.log_totals.sum(axis=0)
+    return Smoothed(
+        loglik,
+        lost,
+        first[:, 0],
+        occupied,
+        summaries,
+        scores,
+        bends,
+        inputs_ahead,
+        ahead,
+        first[:, 1:],
+    )
 
 
 def _inner(left: Float[Array, "site a n"], right: Float[Array, "site b n"]) -> Array:
@@ -177,5 +184,5 @@ def _add_tangents(
     return stack
 
 
-def _leading(mask: Array, like: Array) -> Array:
-    return mask.reshape(*mask.shape, *[1] * (like.ndim - mask.ndim))
+def _where_leading(mask: Array, values: Array) -> Array:
+    return jnp.where(mask.reshape(-1, *[1] * (values.ndim - 1)), values, 0)

@@ -16,7 +16,7 @@ LADDER = (32, 64, 128, 256, 512, 1024, 1536, 2048, 3072, 4096, 6144, 8192)
 
 _CHEAP = 128  # the widest grid on which it costs little to lose next to nothing
 _LINEAR_COST = 200  # the work for each N beside the matrix products, in columns of a matrix
-_WORTHWHILE = 0.25  # the share of the work that one more rung must save
+_WORTHWHILE = 0.15  # the share of the work that one more rung must save
 _MOST_WASTE = 4e7  # the saving beyond which a rung always pays for its compilation
 
 
@@ -53,6 +53,15 @@ def needed(occupied: Float[np.ndarray, "site n"], lost: Float[np.ndarray, " site
     )
 
 
+def _work(width: int) -> int:
+    return width * (width + _LINEAR_COST)
+
+
+def cost(batches: list[Batch]) -> int:
+    """The work of one step of these batches, in multiplications."""
+    return sum(len(batch.members) * _work(batch.width) for batch in batches)
+
+
 class Planner:
     """Deals sites into batches. It keeps to the rungs that it has used, which are compiled."""
 
@@ -78,7 +87,7 @@ class Planner:
         return batches
 
     def _cost(self, rungs: set[int], fits: np.ndarray) -> float:
-        return sum((b - a) * w * (w + _LINEAR_COST) for w, a, b in self._deal(rungs, fits))
+        return sum((stop - first) * _work(w) for w, first, stop in self._deal(rungs, fits))
 
     def plan(self, sites: Int[np.ndarray, " site"], needs: Int[np.ndarray, " site"]) -> list[Batch]:
         """Batches in which each site has at least the bound that it needs, up to the ceiling."""
@@ -88,12 +97,18 @@ class Planner:
         ]
         if max(self._rungs, default=0) < fits[0]:
             self._rungs.add(int(fits[0]))
-        while others := {int(width) for width in np.unique(fits)} - self._rungs:
-            cost = self._cost(self._rungs, fits)
-            least, width = min((self._cost(self._rungs | {w}, fits), w) for w in others)
-            if cost - least < min(_WORTHWHILE * cost, _MOST_WASTE):
+        # The narrowest grid serves only where every site fits it: beside wider ones it saves little.
+        added = {
+            max(int(width), min(fits[0], LADDER[1])) for width in np.unique(fits)
+        } - self._rungs
+        # Start with every rung that is called for, and drop those that save too little.
+        while added:
+            whole = self._cost(self._rungs | added, fits)
+            without, width = min((self._cost(self._rungs | added - {w}, fits), w) for w in added)
+            if without - whole > min(_WORTHWHILE * without, _MOST_WASTE):
                 break
-            self._rungs.add(width)
+            added.remove(width)
+        self._rungs |= added
         padded = np.pad(sites[order], (0, self._size(int(self._ladder[0]))), constant_values=-1)
         return [
             Batch(width, min(width - 1, self.ceiling), padded[first:stop])

@@ -38,6 +38,10 @@ class ClosedEngine:
         self._packed = closed.pack(binding, self._bound)
 
     @functools.cached_property
+    def _on_device(self) -> closed.Closed:
+        return jax.device_put(self._packed.likelihood)
+
+    @functools.cached_property
     def _everyone(self) -> closed.Packed:
         if (self.binding.known == (self.binding.visits > 0)).all():
             return self._packed
@@ -47,7 +51,7 @@ class ClosedEngine:
         return self._packed.unpack(_by_site(self._packed.likelihood, theta))
 
     def objective(self) -> Objective:
-        return functools.partial(_derivatives, jax.device_put(self._packed.likelihood))
+        return functools.partial(_derivatives, self._on_device)
 
     def loglik(self, theta: Vector) -> float:
         return float(self._by_population(theta)[self.binding.visits > 0].sum())

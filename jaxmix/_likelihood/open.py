@@ -1,8 +1,9 @@
 """The likelihood of open populations, as a pure function of `theta`, on one chunk of sites."""
 
+import functools
 import math
-from collections.abc import Mapping
-from typing import NamedTuple
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -62,10 +63,6 @@ class Open(eqx.Module):
     spans: tuple[tuple[str, int, int], ...] = eqx.field(static=True)
     width: int = eqx.field(static=True)
 
-    def _law(self, names: list[str], inputs: Array, n: Array) -> tuple[Branch, ...]:
-        eta = dict(zip(names, inputs, strict=True))
-        return self.dynamics._branches(self.dynamics._inputs(eta, self.abundance), n)
-
     def _inputs(self, theta: Theta, chunk: Chunk) -> Float[Array, "#step input #site"]:
         eta = linear(theta, self.spans, chunk.step_columns, chunk.step_offsets)
         return jnp.stack([eta[name] for name in sorted(eta)], axis=1)
@@ -81,45 +78,51 @@ class Open(eqx.Module):
         log_initial = self.abundance._log_pmf(eta, n).T
         return Drivers(log_initial, log_missed[..., None], inputs, log_rest.sum())
 
-    def _chain(self, theta: Theta, chunk: Chunk, drivers: Drivers) -> tuple:
-        n = jnp.arange(self.width, dtype=drivers.log_rest.dtype)[None, None]
-        ways = grid.log_ways(jnp.asarray(chunk.counts), self.width)
-        log_emission = jnp.where(n <= chunk.bound, ways + n * drivers.strengths[..., :1], -jnp.inf)
-        inputs, active = self._inputs(theta, chunk), jnp.asarray(chunk.active)
-        chain = smoother.Chain(drivers.log_initial, log_emission, inputs, active, chunk.bound)
-        return chain, lambda inputs, n: self._law(sorted(chunk.step_columns), inputs, n)
+    def _chain(self, theta: Theta, chunk: Chunk, drivers: Drivers) -> smoother.Chain:
+        n, counts = jnp.arange(self.width, dtype=theta.dtype)[None], jnp.asarray(chunk.counts)
+
+        def log_emission(t: Any) -> Array:
+            summand = grid.log_ways(counts[:, t], self.width) + n * drivers.strengths[t, :, :1]
+            return jnp.where(n <= chunk.bound, summand, -jnp.inf)
+
+        def law(inputs: Array, n: Array) -> tuple[Branch, ...]:
+            eta = dict(zip(sorted(chunk.step_columns), inputs, strict=True))
+            return self.dynamics._branches(self.dynamics._inputs(eta, self.abundance), n)
+
+        inputs, active, bound = self._inputs(theta, chunk), chunk.active, chunk.bound
+        return smoother.Chain(
+            drivers.log_initial, log_emission, law, inputs, jnp.asarray(active), jnp.asarray(bound)
+        )
 
     def _value(self, chunk: Chunk, drivers: Drivers, by_site: Array) -> Float[Array, ""]:
         return jnp.where(chunk.present, by_site, 0).sum() + drivers.log_rest
 
-    def _scores(self, chunk: Chunk, found: smoother.Smoothed, statistics: Array) -> Drivers:
+    def _scores(self, chunk: Chunk, found: smoother.Smoothed) -> Drivers:
         """The derivative of the log-likelihood in each driver."""
-        means = (found.posterior[:, :, None] * statistics[None, None]).sum(axis=3)
-        first = jnp.where(chunk.present[:, None], found.posterior[0], 0)
+        first, means = jnp.where(chunk.present[:, None], found.first, 0), found.summaries[0]
         assert found.input_scores is not None
         return Drivers(first, means, found.input_scores, jnp.ones((), means.dtype))
 
     def value(self, theta: Theta, chunk: Chunk) -> Float[Array, ""]:
         """The log-likelihood."""
         drivers = self.drivers(theta, chunk)
-        return self._value(
-            chunk, drivers, smoother.log_likelihood(*self._chain(theta, chunk, drivers))
-        )
+        by_site = smoother.log_likelihood(self._chain(theta, chunk, drivers))
+        return self._value(chunk, drivers, by_site)
 
-    def smooth(self, theta: Theta, chunk: Chunk) -> tuple[Float[Array, ""], smoother.Smoothed]:
-        """The log-likelihood, and the distribution of N at each time given all the counts."""
+    def smooth(
+        self, theta: Theta, chunk: Chunk, summarise: Callable[[Array], Any]
+    ) -> tuple[Float[Array, ""], smoother.Smoothed]:
+        """The log-likelihood, and a summary of N at each time given all the counts."""
         drivers = self.drivers(theta, chunk)
-        found = smoother.smooth(*self._chain(theta, chunk, drivers), 0)
+        found = smoother.smooth(self._chain(theta, chunk, drivers), summarise, 0)
         return self._value(chunk, drivers, found.loglik), found
 
     def value_and_gradient(self, theta: Theta, chunk: Chunk) -> tuple[Float[Array, ""], Theta]:
         """The log-likelihood and its gradient, from one pass each way."""
         drivers, pull_back = jax.vjp(lambda at: self.drivers(at, chunk), theta)
-        found = smoother.smooth(*self._chain(theta, chunk, drivers), 1)
-        n = jnp.arange(self.width, dtype=drivers.log_rest.dtype)
-        return self._value(chunk, drivers, found.loglik), *pull_back(
-            self._scores(chunk, found, n[None])
-        )
+        moments = functools.partial(_moments, jnp.arange(self.width, dtype=theta.dtype)[None])
+        found = smoother.smooth(self._chain(theta, chunk, drivers), moments, 1)
+        return self._value(chunk, drivers, found.loglik), pull_back(self._scores(chunk, found))[0]
 
     def derivatives(
         self,
@@ -154,29 +157,29 @@ class Open(eqx.Module):
         slopes, drivers = jax.jacfwd(lambda at: (drive(at),) * 2, has_aux=True)(point)
         moved = (x[..., carried].swapaxes(2, 3) for x in (slopes.strengths, slopes.inputs))
         tangents = smoother.Tangents(statistics, *moved)
-        found = smoother.smooth(*self._chain(theta, chunk, drivers), 2, tangents)
+        moments = functools.partial(_moments, statistics)
+        found = smoother.smooth(self._chain(theta, chunk, drivers), moments, 2, tangents)
 
-        scores = self._scores(chunk, found, statistics)
+        scores = self._scores(chunk, found)
         direct, gradient = jax.jacfwd(lambda at: jax.vjp(drive, at)[1](scores) * 2, has_aux=True)(
             point
         )
-        hessian = direct + _score_covariance(found, scores, slopes, statistics, carried)
+        hessian = direct + _score_covariance(found, scores, slopes, carried)
         value = self._value(chunk, drivers, found.loglik)
-        return Derivatives(value, gradient, hessian, found.lost, found.posterior.sum(axis=0))
+        return Derivatives(value, gradient, hessian, found.lost, found.occupied)
+
+
+def _moments(statistics: Float[Array, "statistic n"], chance: Float[Array, "site n"]) -> tuple:
+    """The means of the statistics and their covariance."""
+    means = (chance[:, None] * statistics[None]).sum(axis=2)
+    centred = statistics[None] - means[..., None]
+    return means, ((chance[:, None] * centred)[:, :, None] * centred[:, None]).sum(axis=3)
 
 
 def _score_covariance(
-    found: smoother.Smoothed,
-    scores: Drivers,
-    slopes: Drivers,
-    statistics: Array,
-    carried: np.ndarray,
+    found: smoother.Smoothed, scores: Drivers, slopes: Drivers, carried: np.ndarray
 ) -> Float[Array, "coef coef"]:
     """The Hessian of the sum over paths in the drivers, taken through their slopes in `theta`."""
-    centred = statistics[None, None] - scores.strengths[..., None]
-    spread = (found.posterior[:, :, None, None] * centred[:, :, None] * centred[:, :, :, None]).sum(
-        4
-    )
 
     def through(slope: Array, matrix: Array | None) -> Array:
         """A (time, site, source, coef) slope, mixed over its sources."""
@@ -187,17 +190,19 @@ def _score_covariance(
     sources = [slopes.log_initial, slopes.strengths, slopes.inputs]
     own = [
         scores.log_initial[..., None] * slopes.log_initial,
-        through(slopes.strengths, spread),
+        through(slopes.strengths, found.summaries[1]),
         through(slopes.inputs, found.input_bends),
     ]
-    later = [x.swapaxes(-1, -2) for x in found.ahead]
+    ahead = (found.initial_ahead, found.statistics_ahead, found.inputs_ahead)
+    later = [x.swapaxes(-1, -2) for x in ahead if x is not None]
     source, own, later = (
         jnp.concatenate([x.reshape(math.prod(x.shape[:-1]), x.shape[-1]) for x in parts])
         for parts in (sources, own, later)
     )
     by_site = (scores.log_initial[..., None] * slopes.log_initial).sum(axis=1)
     by_site = by_site + (scores.inputs[..., None] * slopes.inputs).sum(axis=(0, 2))
-    half = source.T @ (own / 2).at[:, carried].add(later)
+    placed = np.eye(source.shape[1], dtype=source.dtype)[carried]
+    half = source.T @ own / 2 + source.T @ later @ placed
     return half + half.T - by_site.T @ by_site
 
 

@@ -45,18 +45,32 @@ class _Marginals(NamedTuple):
 
 @compiled
 def _marginals(model: Open, theta: Any, chunk: Chunk, tail: float) -> _Marginals:
-    value, found = model.smooth(theta, chunk)
-    chance, n = found.posterior, jnp.arange(model.width, dtype=value.dtype)[None, None]
-    mean, below = (chance * n).sum(axis=2), jnp.cumsum(chance, axis=2)
-    summary = {
-        "mean": mean,
-        "sd": jnp.sqrt((chance * (n - mean[..., None]) ** 2).sum(axis=2)),
-        "mode": chance.argmax(axis=2),
-        "lower": (below < tail).sum(axis=2),
-        "upper": (below < 1 - tail).sum(axis=2),
-        "occurrence": jnp.clip(1 - chance[..., 0], 0, 1),
-    }
-    return _Marginals(value, found.loglik, summary, found.lost, chance.sum(axis=0))
+    def summarise(chance: Any) -> dict[str, Any]:
+        n = jnp.arange(model.width, dtype=chance.dtype)[None]
+        mean, below = (chance * n).sum(axis=1), jnp.cumsum(chance, axis=1)
+        return {
+            "mean": mean,
+            "sd": jnp.sqrt((chance * (n - mean[:, None]) ** 2).sum(axis=1)),
+            "mode": chance.argmax(axis=1),
+            "lower": (below < tail).sum(axis=1),
+            "upper": (below < 1 - tail).sum(axis=1),
+            "occurrence": jnp.clip(1 - chance[:, 0], 0, 1),
+        }
+
+    value, found = model.smooth(theta, chunk, summarise)
+    return _Marginals(value, found.loglik, found.summaries, found.lost, found.occupied)
+
+
+def _guess_needs(binding: Binding, theta: Vector) -> np.ndarray:
+    """A first bound for each site: its largest count over the chance of detection, and a margin."""
+    chance = -np.expm1(visits.log_missed(binding, theta)[0]) * binding.used
+    effort = np.bincount(binding.populations.of_row, chance, len(binding.populations))
+    level = np.maximum(binding.totals.sum(axis=0) / np.maximum(effort, 0.01), binding.seen)
+    level = level.reshape(len(binding.first), -1).max(axis=1)
+    # Long before its first count, a site may have held as many animals as any other.
+    wait = (binding.visits.reshape(len(level), -1) > 0).argmax(axis=1) - binding.first
+    level += (level.max() - level) * np.minimum(wait / 10, 1)
+    return (level + 3 * np.sqrt(level) + 12).astype(int)
 
 
 @dataclasses.dataclass
@@ -90,7 +104,7 @@ class _Ascent:
                 break
         if np.isfinite(found.value):
             self.best = max(self.best, found.value)
-        self.engine._log[theta.tobytes()] = found._replace(results=[])
+        self.engine._log.append((theta, found._replace(results=[])))
         return found.value, found.total("gradient"), found.total("hessian")
 
 
@@ -112,21 +126,19 @@ class OpenEngine:
             )
         self._series = Series(binding, binding.last, step_tables(binding))
         self._planner = bounds.Planner(self.ceiling, len(binding.last))
-        self._log: dict[bytes, Pass] = {}
+        self._log: list[tuple[Vector, Pass]] = []
+
+    def _recall(self, theta: Vector) -> Pass | None:
+        """What the latest pass at or next to `theta` found about the bounds."""
+        near = (found for at, found in reversed(self._log) if np.linalg.norm(at - theta) < 1e-2)
+        return next(near, None)
 
     def _runner(
         self, theta: Vector, series: Series | None = None, ceiling: int | None = None
     ) -> Runner:
         """A runner whose first bounds are those last found at `theta`, or else a guess."""
-        if (found := self._log.get(theta.tobytes())) is not None:
-            needs = found.needs
-        else:
-            binding = self.binding
-            chance = -np.expm1(visits.log_missed(binding, theta)[0]) * binding.used
-            effort = np.bincount(binding.populations.of_row, chance, len(binding.populations))
-            level = binding.totals.sum(axis=0) / np.maximum(effort, 0.01)
-            level = np.maximum(level, binding.seen).reshape(len(binding.last), -1).max(axis=1)
-            needs = (level + 4 * np.sqrt(level) + 12).astype(int)
+        found = self._recall(theta)
+        needs = _guess_needs(self.binding, theta) if found is None else found.needs
         planner = self._planner
         if series is not None or ceiling is not None:
             planner = bounds.Planner(self.ceiling if ceiling is None else ceiling, len(needs))
@@ -157,7 +169,8 @@ class OpenEngine:
         runner = self._runner(theta)
         if self._given is not None:
             runner.needs = np.full_like(runner.needs, self._given)
-        found = self._log[theta.tobytes()] = self._roomy(self._smoothed(runner, theta))
+        found = self._roomy(self._smoothed(runner, theta))
+        self._log.append((theta, found))
         return found.value
 
     def function(self, points: list[Vector]) -> Chunks:
@@ -182,7 +195,7 @@ class OpenEngine:
         )
 
     def truncation(self, theta: Vector) -> Truncation:
-        found = self._log.get(theta.tobytes()) or self._smoothed(self._runner(theta), theta)
+        found = self._recall(theta) or self._smoothed(self._runner(theta), theta)
         if self._given is None:
             return Truncation(max(batch.bound for batch in found.batches), float(found.lost.max()))
         lost = np.where(self._series.last >= 0, found.lost, np.nan)

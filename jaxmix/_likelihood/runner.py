@@ -16,7 +16,8 @@ from jaxmix._likelihood.series import Series
 # A program of one chunk and its members. Its result has the fields `value`, `lost` and `occupied`.
 Program = Callable[[Open, Chunk, np.ndarray], Any]
 
-_THREADS = min(os.cpu_count() or 1, 8)
+# One thread more than there are cores covers the time that each spends in Python.
+_THREADS = min(os.cpu_count() or 1, 8) + 1
 
 
 class Pass(NamedTuple):
@@ -48,18 +49,28 @@ class Runner:
     def __init__(self, series: Series, planner: bounds.Planner, needs: np.ndarray) -> None:
         self.series, self.planner, self.needs = series, planner, needs
         self._compiled: set[int] = set()
+        self._batches: list[bounds.Batch] = []
+        self._inputs: dict[int, tuple[Open, Chunk]] = {}
+
+    def _plan(self) -> list[bounds.Batch]:
+        """The batches in hand, unless one has become too narrow or others would be much faster."""
+        sites, needs = self.series.sites, np.append(self.needs.clip(max=self.planner.ceiling), 0)
+        new, old = self.planner.plan(sites, self.needs[sites]), self._batches
+        enough = all((needs[batch.members] <= batch.bound).all() for batch in old)
+        if not (old and enough and bounds.cost(new) > 0.85 * bounds.cost(old)):
+            self._batches, self._inputs = new, {}
+        return self._batches
 
     def once(self, program: Program) -> Pass:
         """Run a program on the bounds as they stand."""
-        series = self.series
-        batches = self.planner.plan(series.sites, self.needs[series.sites])
+        series, batches = self.series, self._plan()
 
         @in_float64
         def run(i: int) -> Any:
             width, bound, members = batches[i]
-            return jax.device_get(
-                program(series.model(width), series.chunk(members, bound), members)
-            )
+            if i not in self._inputs:
+                self._inputs[i] = series.model(width), series.chunk(members, bound)
+            return jax.tree.map(np.asarray, program(*self._inputs[i], members))
 
         # Threads overlap both compilation and the kernels' serial parts. Only one batch of a new
         # width runs at first, so that no program is compiled twice.

@@ -78,7 +78,11 @@ def trust_region_newton() -> optax.GradientTransformationExtraArgs:
         quiet = jnp.where(remaining < tolerance(value), state.quiet + 1, 0)
         idle = jnp.where(keep & (fall > slack), 0, state.idle + 1)
         # Just off a curved ridge the Hessian is not yet singular, so a flat end gets more steps.
-        done = (quiet >= jnp.where(sharp, 1, 3)) | (idle > _PATIENCE) | ~jnp.isfinite(value)
+        # At a sharp minimum the last step is so short that it needs no checking.
+        arrived = sharp & (remaining < 100 * tolerance(value)) & (promised > 0.99 * remaining)
+        done = arrived | (quiet >= 3) | (idle > _PATIENCE) | ~jnp.isfinite(value)
+        best, value = jnp.where(arrived, best + step, best), value - jnp.where(arrived, promised, 0)
+        step = jnp.where(done, 0, step)
         state = NewtonState(
             best, value, gradient, hessian, radius, promised, remaining, quiet, idle, done
         )
@@ -97,7 +101,7 @@ def _step(
     held = jnp.eye(len(gradient), dtype=free.dtype) - free
     curvature, axes = jnp.linalg.eigh(free @ hessian @ free + held)
     slope = (free @ gradient) @ axes
-    sharp = curvature[0] > 1000 * jnp.linalg.norm(slope)
+    sharp = curvature[0] > 300 * jnp.linalg.norm(slope)
     # The size of the curvature, not its sign, sets the step: that runs downhill from a saddle, and
     # does not wander along a flat ridge. Exactly on a saddle there is no slope, so lend it one.
     size = jnp.abs(curvature)
