@@ -31,7 +31,8 @@ def main() -> None:
         parser.error(f"there is no benchmark called {unknown[0]!r}")
 
     print(
-        f"jaxmix {version('jaxmix')} on JAX {version('jax')}; {os.cpu_count()} {platform.machine()} cores"
+        f"jaxmix {version('jaxmix')} on JAX {version('jax')}; "
+        f"{os.cpu_count()} {platform.machine()} cores"
     )
     if peer.version() is None:
         print("R cannot load unmarked, so jaxmix is timed alone.")

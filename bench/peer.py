@@ -22,7 +22,8 @@ def version() -> str | None:
     """unmarked's version and R's BLAS, or None if R cannot load it."""
     if shutil.which("Rscript") is None:
         return None
-    probe = 'library(unmarked); cat(format(packageVersion("unmarked")), "with", extSoftVersion()[["BLAS"]])'
+    blas = 'basename(dirname(extSoftVersion()[["BLAS"]]))'
+    probe = f'library(unmarked); cat(format(packageVersion("unmarked")), "on", {blas})'
     done = subprocess.run(["Rscript", "-e", probe], capture_output=True, text=True, check=False)
     return done.stdout.strip() if done.returncode == 0 else None
 

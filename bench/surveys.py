@@ -20,7 +20,7 @@ def mallard(seed: int) -> pd.DataFrame:
 
 
 def closed(sites: int, seed: int) -> pd.DataFrame:
-    """Three visits to each site, with the mallard's covariates by name and about 3 animals a site."""
+    """Three visits to each site, with the mallard's covariate names and about 3 animals a site."""
     random = np.random.default_rng(seed)
     length, elev, forest = random.normal(size=(3, sites))
     animals = random.poisson(np.exp(1 + 0.2 * length - 0.4 * elev + 0.3 * forest))

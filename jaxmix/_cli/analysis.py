@@ -2,53 +2,85 @@
 
 import contextlib
 import dataclasses
+import itertools
 import re
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from jaxmix import _parts
 from jaxmix._cli import parts
-from jaxmix._cli.config import Config, ModelSection, read_config
-from jaxmix._cli.output import record, write_table
-from jaxmix._data import read_counts
-from jaxmix._errors import ConfigError, JaxmixError, JaxmixWarning, ModelError, warn
+from jaxmix._cli.config import DataSection, ModelSection, read_config
+from jaxmix._cli.output import as_text, write_table
+from jaxmix._cli.report import Report
+from jaxmix._data import Counts, read_bbs, read_counts
+from jaxmix._errors import (
+    ConfigError,
+    DataWarning,
+    JaxmixError,
+    JaxmixWarning,
+    ModelError,
+    counted,
+    listing,
+    warn,
+)
 from jaxmix._inference.compare import compare
 from jaxmix._inference.fit import fit
-from jaxmix._parts import Model
-from jaxmix._results.estimate import Estimate
 from jaxmix._results.fit import Fit
-from jaxmix._results.summary import wrapped
 
-_WITH_ABUNDANCE = ("converged", "boundary")
+_DEFAULT = _parts.Model(_parts.Poisson(), _parts.Binomial())
 
 
 def run(
-    path: Path, data_file: Path | None, output: Path | None, say: Callable[[str], None]
+    path: Path,
+    data_file: Path | None,
+    species: str | None,
+    output: Path | None,
+    say: Callable[[str], None],
 ) -> dict[str, Any]:
     """Fit each model, passing the text to `say` as it comes. Returns what `--json` prints."""
     config = read_config(path)
+    sections = config.models
     # A slip in the last model should not wait for the others to be fitted.
-    models = {}
-    for name, section in config.models.items():
+    chosen = {}
+    for name, section in sections.items():
         with _within(path, name):
-            models[name] = _model(section)
+            chosen[name] = _parts_of(section)
     if data_file is None:
         if config.data.file is None:
             raise ConfigError(f"{path.name} names no file under [data]. Give one with --data.")
         data_file = path.parent / config.data.file
-    counts = read_counts(data_file, **config.data.model_dump(exclude={"file"}))
+    counts = _read(data_file, config.data, species or config.data.species)
     if config.title:
         say(f"{config.title}\n")
 
-    fits, records = {}, {}
-    for number, (name, section) in enumerate(config.models.items(), 1):
-        options = section.model_dump(include={"max_abundance", "start", "fixed", "restarts"})
-        with _within(path, name):
-            fits[name] = fit(models[name], counts, **options)
-            folder = output and output / f"{number}-{re.sub(r'[^A-Za-z0-9]+', '-', name)[:60]}"
-            records[name] = _report(name, fits[name], config, path.parent, folder, say)
+    fits: dict[str, Fit] = {}
+    records, base = {}, _DEFAULT
+    for _, names in itertools.groupby(sections, lambda name: sections[name].stage):
+        for name in names:
+            options = sections[name].model_dump(
+                include={"max_abundance", "start", "fixed", "restarts"}
+            )
+            with _within(path, name):
+                fits[name] = fit(dataclasses.replace(base, **chosen[name]), counts, **options)
+                report = Report(fits[name], config.report, path.parent, output is not None)
+            records[name] = report.record
+            brief = f"{name}: {fits[name].status}, AIC {fits[name].aic:.2f}"
+            say(
+                "\n".join([f"== {name} ==", *report.lines, ""])
+                if config.report.summaries
+                else brief
+            )
+            stem = f"{len(fits)}-{re.sub(r'[^A-Za-z0-9]+', '-', name)[:60]}"
+            for label, table in report.tables.items() if output else ():
+                write_table(table, Path(output or "", f"{stem}-{label}.csv"))
+        if len(fits) < len(sections):
+            best = _best(fits)
+            base = fits[best].model
+            say(f"The next stage builds on {best!r}.\n")
     if len(fits) > 1:
         _rank(fits, output, say)
     return {"models": records}
@@ -62,46 +94,52 @@ def _within(path: Path, name: str) -> Iterator[None]:
         raise ConfigError(f"In {path.name}, model {name!r}: {error}") from None
 
 
-def _model(section: ModelSection) -> Model:
+def _parts_of(section: ModelSection) -> dict[str, Any]:
+    """The parts that a model names. It takes the others from the stage before."""
     built = {}
     for role, kinds in parts.KINDS.items():
-        options = dict(getattr(section, role))
-        built[role] = parts.build(role, str(options.pop("kind", next(iter(kinds)))), options)
-    return Model(**built)
+        if (given := getattr(section, role)) is not None:
+            options = dict(given)
+            built[role] = parts.build(role, str(options.pop("kind", next(iter(kinds)))), options)
+    return built
 
 
-def _report(
-    name: str, result: Fit, config: Config, base: Path, folder: Path | None, say: Callable
-) -> dict[str, Any]:
-    report, found = config.report, record(result)
-    tables = {"coefficients": result.to_frame(report.level)}
-    lines = [f"== {name} ==", result.summary()]
-    if report.profile and result.status != "failed":
-        tables["profile"] = result.confint(report.level, method="profile")
-        found["profile"] = tables["profile"].to_dict("index")
-        lines += ["", f"Profile {100 * report.level:g}% intervals:", _text(tables["profile"])]
-    if result.status in _WITH_ABUNDANCE:
-        for label, estimate in _estimates(result, config, base).items():
-            found[label] = dataclasses.asdict(estimate)
-            lines += ["", wrapped(f"{label.replace('_', ' ').capitalize()}: {estimate}")]
-        if folder:
-            tables["sites"] = result.site_abundance(level=report.level)
-    if report.summaries:
-        say("\n".join(lines) + "\n")
-    for label, table in tables.items() if folder else ():
-        write_table(table, Path(f"{folder}-{label}.csv"))
-    return found
+def _read(file: Path, data: DataSection, species: str | int | None) -> Counts:
+    if species is not None:
+        years = None if data.years is None else tuple(data.years)
+        counts = read_bbs(file, species=species, regions=data.regions, years=years)
+    elif data.regions or data.years:
+        raise ConfigError("regions and years select from a BBS release, so they need a species.")
+    else:
+        counts = read_counts(
+            file, **data.model_dump(include={"count", "site", "visit", "period", "encoding"})
+        )
+    for name in data.require:
+        lacking = np.flatnonzero(pd.isna(counts._column(name, "visit")) & ~np.isnan(counts._count))
+        if len(lacking):
+            rows = listing(
+                [f"({counts._describe_row(i)})" for i in lacking[:4]], total=len(lacking)
+            )
+            warn(
+                f"Left out {counted(len(lacking), 'count')} with no {name!r}: {rows}.",
+                DataWarning,
+            )
+            kept = counts._count.copy()
+            kept[lacking] = np.nan
+            counts = Counts(dataclasses.replace(counts._rows, count=kept))
+    return counts
 
 
-def _estimates(result: Fit, config: Config, base: Path) -> dict[str, Estimate]:
-    report, estimates = config.report, {}
-    if report.totals:
-        estimates["total"] = result.total(level=report.level)
-        estimates["occupancy"] = result.occupancy(level=report.level)
-        estimates["chance_seen"] = result.chance_seen(level=report.level)
-    if report.grid:
-        estimates["grid_total"] = result.total(newdata=base / report.grid, level=report.level)
-    return estimates
+def _best(fits: dict[str, Fit]) -> str:
+    """The model with the lowest AIC, among those that estimate abundance if any do."""
+    try:
+        table = compare(fits)
+    except ModelError as error:
+        raise ConfigError(
+            f"{error} In a config, list the covariate under [data] as `require`."
+        ) from None
+    sound = table[table["status"].isin(["converged", "boundary"])]
+    return str((sound if len(sound) else table).index[0])
 
 
 def _rank(fits: dict[str, Fit], output: Path | None, say: Callable[[str], None]) -> None:
@@ -110,10 +148,6 @@ def _rank(fits: dict[str, Fit], output: Path | None, say: Callable[[str], None])
     except ModelError as error:
         warn(f"There is no AIC table. {error}", JaxmixWarning)
         return
-    say(f"== Models by AIC ==\n{_text(table)}")
+    say(f"== Models by AIC ==\n{as_text(table)}")
     if output:
         write_table(table, output / "aic.csv")
-
-
-def _text(table: pd.DataFrame) -> str:
-    return table.rename_axis(index=None).to_string(float_format="{:.3f}".format)

@@ -71,6 +71,28 @@ def main() -> None:
 @click.option("--ratio", metavar="FORMULA", help="For the log ratio of a mixture's class means.")
 @click.option("--mixing", metavar="FORMULA", help="For the log odds of a mixture's classes.")
 @click.option(
+    "--dynamics",
+    metavar="NAME",
+    help="How abundance changes between periods: exponential, ricker, gompertz, constant, "
+    "autoregressive or notrend. Needs --period.",
+)
+@click.option(
+    "--growth", metavar="FORMULA", help="For r in exponential; log r in ricker, gompertz."
+)
+@click.option("--capacity", metavar="FORMULA", help="For log K in ricker and gompertz.")
+@click.option("--survival", metavar="FORMULA", help="For logit survival, in the other dynamics.")
+@click.option("--recruitment", metavar="FORMULA", help="For log recruitment.")
+@click.option("--immigration", metavar="FORMULA", help="For log immigration; '~ 1' turns it on.")
+@click.option(
+    "--step-zero", metavar="FORMULA", help="For the logit chance of a step without young."
+)
+@click.option("--generations", type=int, help="The number of steps between periods [1].")
+@click.option(
+    "--first-visit",
+    is_flag=True,
+    help="Start each site at its first count, as unmarked does, and not at the study's start.",
+)
+@click.option(
     "--max-abundance",
     type=int,
     metavar="K",
@@ -107,6 +129,8 @@ def fit(file: Path, as_json: bool, cache: bool, **given: Any) -> None:
 
     Formulas are written as in R: "~ elev + I(elev^2) + habitat + offset(log(area))". A covariate
     of abundance has one value for each site, and one of detection may change between visits.
+    With --dynamics, abundance is that of the first period, and a covariate's value in one period
+    drives the step to the next.
 
     \b
     The last lines give a status. Any but the first comes with advice:
@@ -120,6 +144,7 @@ def fit(file: Path, as_json: bool, cache: bool, **given: Any) -> None:
     Examples:
       jaxmix fit counts.csv --abundance "~ elev + forest" --detection "~ date + I(date^2)"
       jaxmix fit birds.csv --count blackbird --distribution negbin --json
+      jaxmix fit routes.csv --period year --dynamics ricker --immigration "~ 1"
     """
 
     def take(*names: str) -> dict[str, Any]:
@@ -129,30 +154,39 @@ def fit(file: Path, as_json: bool, cache: bool, **given: Any) -> None:
         if cache:
             process.use_cache()
         options = take("dispersion", "zero", "classes", "ratio", "mixing")
-        _check_flags("abundance", "--distribution", given["distribution"], options)
-        model = jaxmix.Model(
-            parts.build(
-                "abundance", given["distribution"], {"formula": given["abundance"]} | options
-            ),
-            jaxmix.Binomial(given["detection"]),
+        options["formula"] = given["abundance"]
+        abundance = _part("abundance", "--distribution", given["distribution"], options)
+        options = take(
+            "growth", "capacity", "survival", "recruitment", "immigration", "generations"
         )
+        options |= {"zero": given["step_zero"]} if given["step_zero"] else {}
+        options |= {"start": "first_visit"} if given["first_visit"] else {}
+        if given["dynamics"] and not given["period"]:
+            raise jaxmix.ModelError("--dynamics needs --period, the column of years or seasons.")
+        dynamics = _part("dynamics", "--dynamics", given["dynamics"], options)
+        model = jaxmix.Model(abundance, jaxmix.Binomial(given["detection"]), dynamics)
         counts = jaxmix.read_counts(file, **take("count", "site", "visit", "period", "encoding"))
         result = jaxmix.fit(model, counts, **take("max_abundance", "fixed", "start", "restarts"))
         click.echo(output.as_json(output.record(result)) if as_json else result.summary())
 
 
-def _check_flags(role: str, flag: str, chosen: str, options: dict[str, Any]) -> None:
-    """Refuse a flag that the chosen kind of part has no use for."""
+def _part(role: str, flag: str, chosen: str | None, options: dict[str, Any]) -> Any:
+    """The part that flags describe. A flag that it has no use for is refused."""
     kinds = parts.KINDS[role]
-    for option in options:
+    allowed = [] if chosen is None else parts.options_of(parts.kind_of(role, chosen))
+    for option in set(options) - set(allowed):
         takers = [name for name, kind in kinds.items() if option in parts.options_of(kind)]
-        if chosen not in takers:
-            raise jaxmix.ModelError(f"--{option} needs {flag} {' or '.join(takers)}.")
+        renamed = {"zero": "step-zero", "start": "first-visit"} if role == "dynamics" else {}
+        raise jaxmix.ModelError(
+            f"--{renamed.get(option, option)} needs {flag} {' or '.join(takers)}."
+        )
+    return None if chosen is None else parts.build(role, chosen, options)
 
 
 @main.command(short_help="Run the analysis in a config file.")
 @click.argument("config", type=_FILE)
 @click.option("--data", type=_FILE, metavar="FILE", help="Use these counts, not the config's.")
+@click.option("--species", metavar="NAME", help="Read the data as a BBS release, for this species.")
 @click.option(
     "--output",
     "folder",
@@ -162,7 +196,14 @@ def _check_flags(role: str, flag: str, chosen: str, options: dict[str, Any]) -> 
 )
 @_json_option
 @_cache_option
-def run(config: Path, data: Path | None, folder: Path | None, as_json: bool, cache: bool) -> None:
+def run(
+    config: Path,
+    data: Path | None,
+    species: str | None,
+    folder: Path | None,
+    as_json: bool,
+    cache: bool,
+) -> None:
     """Fit the models in CONFIG, a TOML file, and rank them by AIC.
 
     \b
@@ -191,6 +232,8 @@ def run(config: Path, data: Path | None, folder: Path | None, as_json: bool, cac
     with process.plain_messages():
         if cache:
             process.use_cache()
-        found = analysis.run(config, data, folder, (lambda _: None) if as_json else click.echo)
+        found = analysis.run(
+            config, data, species, folder, (lambda _: None) if as_json else click.echo
+        )
         if as_json:
             click.echo(output.as_json(found))

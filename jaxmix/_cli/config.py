@@ -33,7 +33,7 @@ PartSection = Annotated[dict[str, Any], pydantic.BeforeValidator(_as_table)]
 
 
 class DataSection(_Section):
-    """The counts: `file`, and the arguments of `read_counts`."""
+    """The counts: `file`, and the arguments of `read_counts` or, with `species`, of `read_bbs`."""
 
     file: str | None = None
     count: str = "count"
@@ -41,14 +41,20 @@ class DataSection(_Section):
     visit: str | None = None
     period: str | None = None
     encoding: str | None = None
+    species: str | int | None = None
+    regions: list[str | int] | None = None
+    years: list[int] | None = pydantic.Field(default=None, min_length=2, max_length=2)
+    require: list[str] = []
 
 
 class ModelSection(_Section):
     """One model, with the options of `fit`."""
 
     name: str | None = None
-    abundance: PartSection = {}
-    detection: PartSection = {}
+    stage: str | None = None
+    abundance: PartSection | None = None
+    detection: PartSection | None = None
+    dynamics: dict[str, Any] | None = None
     max_abundance: int | None = None
     start: dict[str, float] | None = None
     fixed: dict[str, float] | None = None
@@ -63,6 +69,8 @@ class ReportSection(_Section):
     totals: bool = True
     profile: bool = False
     grid: str | None = None
+    forecast: int = pydantic.Field(default=0, ge=0)
+    future: str | None = None
 
 
 class Config(_Section):
@@ -104,7 +112,8 @@ def _first_fault(error: pydantic.ValidationError) -> str:
     place = " ".join(str(x + 1) if isinstance(x, int) else x for x in fault["loc"])
     if fault["type"] == "value_error":
         return (f"under {place}, " if place else "") + str(fault["ctx"]["error"])
-    if fault["type"] in ("missing", "too_short"):
+    if fault["type"] in ("missing", "too_short") and fault["loc"] == ("model",):
         return "there is no model. Add a [[model]] section."
     wanted = "should be a table" if fault["type"] in ("model_type", "dict_type") else fault["msg"]
-    return f"{place} {wanted.removeprefix('Input ')}, but it is {fault['input']!r}."
+    wanted = wanted.removeprefix("Input ").removeprefix("List ")
+    return f"{place} {wanted}, but it is {fault['input']!r}."

@@ -47,3 +47,8 @@ def write_table(table: pd.DataFrame, path: Path) -> None:
             draft.replace(path)
     except OSError as error:
         raise DataError(f"Cannot write {path}: {os.strerror(error.errno or 0)}.") from None
+
+
+def as_text(table: pd.DataFrame) -> str:
+    """A table for the terminal."""
+    return table.rename_axis(index=None).to_string(float_format="{:.3f}".format)

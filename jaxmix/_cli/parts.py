@@ -16,13 +16,30 @@ KINDS: dict[str, dict[str, type[_parts.Part]]] = {
         "mixture": _parts.PoissonMixture,
     },
     "detection": {"binomial": _parts.Binomial},
+    "dynamics": {
+        "exponential": _parts.Exponential,
+        "ricker": _parts.Ricker,
+        "gompertz": _parts.Gompertz,
+        "constant": _parts.Constant,
+        "autoregressive": _parts.Autoregressive,
+        "notrend": _parts.NoTrend,
+    },
 }
+
+
+# unmarked's names for the same things.
+_SYNONYMS = {"trend": "exponential", "autoreg": "autoregressive", "nb": "negbin", "p": "poisson"}
+
+
+def _plain(name: str) -> str:
+    plain = name.lower().replace("_", "").replace("-", "")
+    return _SYNONYMS.get(plain, plain)
 
 
 def kind_of(role: str, name: str) -> type[_parts.Part]:
     """The class of a part, by its short name or by its name in Python."""
     for short, kind in KINDS[role].items():
-        if name.lower() in (short, kind.__name__.lower()):
+        if _plain(name) in (short, kind.__name__.lower()):
             return kind
     choices = [kind.__name__ for kind in KINDS[role].values()]
     raise ModelError(f"There is no kind of {role} called {name!r}. {suggestion(name, choices)}")

@@ -51,6 +51,6 @@ def _used_counts(fit: Fit) -> pd.DataFrame:
     """The counts that a fit's likelihood is of, in a form that ignores how they were read."""
     binding = fit._solution.binding
     table = binding.row_index[binding.used].to_frame(index=False).astype(str)
-    table.columns = pd.RangeIndex(table.shape[1])
-    table[-1] = binding.counts._count[binding.used]
-    return table.sort_values(0, kind="stable", ignore_index=True)
+    table.columns = pd.Index(["site", *map(str, range(1, table.shape[1]))])
+    table["count"] = binding.counts._count[binding.used]
+    return table.sort_values("site", kind="stable", ignore_index=True)

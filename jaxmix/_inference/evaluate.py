@@ -104,7 +104,7 @@ def likelihood(model: Model, data: Counts, *, max_abundance: int | None = None) 
     coefficients = binding.coefficients
     engine, points = engine_for(binding, max_abundance), starts(binding)[:1]
     if model.dynamics is not None and max_abundance is None:
-        # A pure function cannot widen its bounds later, so they must suit the maximum from the start.
+        # A pure function cannot widen its bounds later, so they must suit the maximum too.
         points.append(search(engine, {}, {}, 0, None)[0].theta)
     start = coefficients.transform @ points[0]
     return Likelihood(coefficients.names, start, coefficients.inverse, engine.function(points))

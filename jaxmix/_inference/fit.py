@@ -94,7 +94,9 @@ def search(
     defaults = [coefficients.moved(point, held) for point in starts(engine.binding)]
     origin = defaults[0]
     check_scale(engine.binding, origin, "fixed")
-    extra = [coefficients.moved(point, held) for point in scattered(origin, restarts)]
+    extra = [
+        coefficients.moved(point, held) for point in scattered(engine.binding, origin, restarts)
+    ]
 
     with Progress(progress) as watch:
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxmix._likelihood.binding import Binding
 from jaxmix._likelihood.coefficients import Vector
-from jaxmix._parts import Trend
+from jaxmix._parts import Link, Trend
 
 _SHARED = 0.85  # the canonical correlation from which two formulas share a covariate
 _MOST_TRADE_OFFS = 3
@@ -82,9 +82,13 @@ def starts(binding: Binding) -> list[Vector]:
     return found
 
 
-def scattered(origin: Vector, count: int) -> list[Vector]:
+def scattered(binding: Binding, origin: Vector, count: int) -> list[Vector]:
     """Further starts around a point. They are the same on every run."""
-    return list(origin + 1.25 * np.random.default_rng(0).standard_normal((count, len(origin))))
+    spread = np.ones_like(origin)
+    for predictor in binding.coefficients.predictors.values():
+        # A growth rate compounds over every step, so a little goes a long way.
+        spread[predictor.span] = 0.03 if predictor.group.link is Link.IDENTITY else 1.25
+    return [origin + spread * x for x in np.random.default_rng(0).normal(size=(count, len(origin)))]
 
 
 def _log_count(binding: Binding) -> np.ndarray:

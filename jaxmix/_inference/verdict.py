@@ -132,9 +132,10 @@ def _cramped(binding: Binding, summit: Summit) -> Verdict:
     return Verdict(
         "unbounded",
         "No estimate of abundance was found: the likelihood keeps rising as abundance grows and "
-        f"detection shrinks, up to {bound:,} animals at a site where at most {binding.seen.max():,} "
-        "were counted. Try other dynamics or another initial distribution, covariates that explain "
-        "the differences between visits, or holding detection at a known value with `fixed`.",
+        f"detection shrinks, up to {bound:,} animals at a site, though no count is above "
+        f"{binding.seen.max():,}. Try other dynamics or another initial distribution, covariates "
+        "that explain the differences between visits, or holding detection at a known value with "
+        "`fixed`.",
     )
 
 

@@ -83,7 +83,7 @@ def _normalised(log_weight: _ByN, prior: _ByN | float) -> tuple[_ByN, Float[Arra
 
 
 def _filter(chain: Chain, step_at: Callable[[Array], Step]) -> _Filtered:
-    def advance(before: _ByN, t: Array) -> tuple:
+    def advance(before: _ByN, t: Array) -> tuple[Any, Any]:
         pushed, slopes = step_at(t).push(before)
         predicted = jnp.where(chain.active[t][:, None], pushed, before)
         after, log_total = _normalised(chain.log_emission(t + 1), predicted)
@@ -126,7 +126,7 @@ def smooth(
             stack = _add_tangents(stack, tangents.of_emission[t], centred * stack[:, :1])
         return stack, posterior, (summarise(posterior), ahead)
 
-    def retreat(carry: tuple, t: Array) -> tuple:
+    def retreat(carry: tuple, t: Array) -> tuple[Any, Any]:
         after, before, active = weighed(t + 1, carry[0]), found.before[t], chain.active[t]
         pulled, slopes, bends = step_at(t).pull(after, before)
         scores = None if slopes is None else (slopes * before[:, None]).sum(axis=2)

@@ -62,7 +62,10 @@ class Step:
                 _factor(term, moved[term.branch], branches[term.branch], n) for term in self._terms
             ]
 
-        self._first, self._second = jets(factors, inputs, order) if order else ([], [])
+        slopes: tuple[list[Array], list[Array]] = (
+            jets(factors, inputs, order) if order else ([], [])
+        )
+        self._first, self._second = slopes
 
     def _weighted(self, branch: int, stack: Stack) -> Stack:
         weight = self._branches[branch].weight
@@ -133,6 +136,7 @@ def _factor(term: _Term, moved: Branch, base: Branch, n: Array) -> Array:
             factor * (moved.arrivals(n) - base.arrivals(n)) ** in_mean / math.factorial(in_mean)
         )
     for k in range(term.aside):
+        assert base.logit_survival is not None and moved.logit_survival is not None
         # Taking the change from the death rate keeps its digits as survival nears 1.
         change = jax.nn.sigmoid(-base.logit_survival) - jax.nn.sigmoid(-moved.logit_survival)
         factor = factor * change * (n - k) / (k + 1)

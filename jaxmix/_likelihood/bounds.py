@@ -97,7 +97,7 @@ class Planner:
         ]
         if max(self._rungs, default=0) < fits[0]:
             self._rungs.add(int(fits[0]))
-        # The narrowest grid serves only where every site fits it: beside wider ones it saves little.
+        # The narrowest grid is for when every site fits it: beside wider ones it saves little.
         added = {
             max(int(width), min(fits[0], LADDER[1])) for width in np.unique(fits)
         } - self._rungs

@@ -152,8 +152,8 @@ class Open(eqx.Module):
 
         # Coefficients that act only on the first period need no tangent through the others.
         lasting = {*chunk.step_columns, *(g for g, x in chunk.offsets.items() if x.ndim > 1)}
-        carried = [i for name, a, b in self.spans if name in lasting for i in range(a, b)]
-        carried = np.array([*carried, *range(size, size + sums)], dtype=int)
+        own = [i for name, a, b in self.spans if name in lasting for i in range(a, b)]
+        carried = np.array([*own, *range(size, size + sums)], dtype=int)
         slopes, drivers = jax.jacfwd(lambda at: (drive(at),) * 2, has_aux=True)(point)
         moved = (x[..., carried].swapaxes(2, 3) for x in (slopes.strengths, slopes.inputs))
         tangents = smoother.Tangents(statistics, *moved)
@@ -188,16 +188,16 @@ def _score_covariance(
 
     # Each row is one source of variation, paired with itself and with all that comes after it.
     sources = [slopes.log_initial, slopes.strengths, slopes.inputs]
-    own = [
+    itself = [
         scores.log_initial[..., None] * slopes.log_initial,
         through(slopes.strengths, found.summaries[1]),
         through(slopes.inputs, found.input_bends),
     ]
     ahead = (found.initial_ahead, found.statistics_ahead, found.inputs_ahead)
-    later = [x.swapaxes(-1, -2) for x in ahead if x is not None]
+    after = [x.swapaxes(-1, -2) for x in ahead if x is not None]
     source, own, later = (
         jnp.concatenate([x.reshape(math.prod(x.shape[:-1]), x.shape[-1]) for x in parts])
-        for parts in (sources, own, later)
+        for parts in (sources, itself, after)
     )
     by_site = (scores.log_initial[..., None] * slopes.log_initial).sum(axis=1)
     by_site = by_site + (scores.inputs[..., None] * slopes.inputs).sum(axis=(0, 2))
@@ -212,10 +212,11 @@ class Chunks(eqx.Module):
     groups: tuple[tuple[Open, Chunk], ...]
 
     def __call__(self, theta: Theta) -> Float[Array, ""]:
-        return sum(
-            jax.lax.map(lambda chunk, model=model: _value(model, chunk, theta), chunks).sum()
+        values = [
+            jax.lax.map(functools.partial(_value, model, theta=theta), chunks)
             for model, chunks in self.groups
-        )
+        ]
+        return jnp.concatenate(values).sum()
 
 
 @jax.custom_jvp

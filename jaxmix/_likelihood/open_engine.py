@@ -239,13 +239,13 @@ class Outlook:
         found = engine._roomy(engine._smoothed(engine._runner(theta, series), theta, level))
         period = np.arange(series.periods)
         known = (period >= engine.binding.first[:, None]) & (period <= series.last[:, None])
+
+        def column(name: str) -> np.ndarray:
+            by_time = found.by_site(lambda result: result.summary[name].T)
+            return np.where(known, by_time[:, :: series.generations], np.nan).ravel()
+
         return {
-            name: np.where(
-                known,
-                found.by_site(lambda x, name=name: x.summary[name].T)[:, :: series.generations],
-                np.nan,
-            ).ravel()
-            for name in ("mean", "sd", "mode", "lower", "upper", "occurrence")
+            name: column(name) for name in ("mean", "sd", "mode", "lower", "upper", "occurrence")
         }
 
     def sums(self, theta: Vector, weights: np.ndarray, quantity: Quantity) -> Sums:

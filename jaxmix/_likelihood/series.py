@@ -78,7 +78,8 @@ class Series:
 
     def model(self, width: int) -> Open:
         """The model on a grid of this width."""
-        return Open(*self._parts, self.binding.coefficients.spans, width)
+        abundance, detection, dynamics = self._parts
+        return Open(abundance, detection, dynamics, self.binding.coefficients.spans, width)
 
     def chunk(self, members: Int[np.ndarray, " site"], bound: int) -> Chunk:
         """The chunk of these sites, in which -1 marks padding."""

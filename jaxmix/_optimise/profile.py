@@ -29,8 +29,8 @@ class Profile:
     def limit(self, position: int, side: int, z: float) -> float:
         """The value below (`side` -1) or above (+1) the estimate at which the deviance is z**2.
 
-        The root of the deviance is close to linear in the coefficient, so secant steps on it
-        take only a few refits. NaN means that the search did not settle, or needed too large a grid.
+        The root of the deviance is close to linear in the coefficient, so secant steps on it take
+        only a few refits. NaN means that the search did not settle, or needed too large a grid.
         """
         row = self.engine.binding.coefficients.transform[position]
         estimate, unit = row @ self.summit.theta, float(np.linalg.norm(row))

@@ -116,8 +116,10 @@ class Dynamics(Part):
         branch, *barren = self._branches(columns, before)
         zero_key, arrival_key, survival_key = jax.random.split(key, 3)
         mean = branch.arrivals(before)
-        for other in barren:
-            mean = jnp.where(jax.random.bernoulli(zero_key, other.weight), other.immigration, mean)
+        if branch.weight is not None:
+            mean = jnp.where(
+                jax.random.bernoulli(zero_key, branch.weight), mean, barren[0].immigration
+            )
         after = jax.random.poisson(arrival_key, mean)
         if branch.logit_survival is not None:
             alive = jax.random.binomial(survival_key, before, jax.nn.sigmoid(branch.logit_survival))

@@ -19,7 +19,7 @@ _FEWEST, _MOST = -25.0, 25.0
 
 @compiled
 def _solve(parts: tuple[Abundance, Dynamics], eta: Predictors) -> dict[str, Any]:
-    """The log equilibrium, and the log growth of a tiny and a huge population, with their slopes."""
+    """The log equilibrium, and the log growth of a tiny and a huge population, with slopes."""
     abundance, dynamics = parts
 
     def log_growth(at: Predictors, log_n: Any) -> Any:

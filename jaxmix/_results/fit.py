@@ -78,7 +78,7 @@ class Fit:
 
     @property
     def n_sites(self) -> int:
-        """AICc's sample size: the sites with counts, or without dynamics their periods that have."""
+        """AICc's sample size: the sites with counts, by period if there are no dynamics."""
         return int(np.count_nonzero(self._solution.coefficients.predictors["abundance"].used))
 
     @property

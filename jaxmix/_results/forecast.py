@@ -58,10 +58,9 @@ def forecast(solution: Solution, ahead: Any, newdata: Any, sites: Any, level: fl
     periods = past.append(pd.Index(later, name=past.name))
     everywhere = units.crossed(binding.counts, periods)
     wanted = selection.of_sites(binding.origins, sites)
-    starting = wanted[binding.populations.site] & (
-        binding.populations.period == binding.first[binding.populations.site]
-    )
-    wanted = selection.estimable(binding, starting).reshape(len(wanted), -1).any(axis=1)
+    site, period = binding.populations.site, binding.populations.period
+    starting = wanted[site] & (period == binding.first[site])
+    wanted = np.isin(binding.origins.site, site[selection.estimable(binding, starting)])
 
     outlook = engine.ahead(_future_steps(solution, periods, newdata, wanted), wanted)
     chosen = wanted[everywhere.site] & (everywhere.period >= len(past))
@@ -100,8 +99,8 @@ def _future_steps(
     for name, column in values.items():
         if len(missing := np.flatnonzero(pd.isna(column))):
             raise DataError(
-                f"The forecast needs {name!r} at {steps.describe(missing[0])}, which drives the step "
-                f"to the next period. Give it in newdata, with a column {periods.name!r}."
+                f"The forecast needs {name!r} at {steps.describe(missing[0])}, which drives the "
+                f"step to the next period. Give it in newdata, with a column {periods.name!r}."
             )
 
     for name, predictor in predictors.items():

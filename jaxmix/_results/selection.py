@@ -46,7 +46,7 @@ def _masked(populations: Units, mask: Any, values: np.ndarray) -> np.ndarray:
 
 
 def estimable(binding: Binding, chosen: np.ndarray) -> np.ndarray:
-    """The chosen populations that have an estimate, with a warning for any that lack a covariate."""
+    """The chosen populations that have an estimate. Any that lack a covariate get a warning."""
     populations = binding.populations
     unknown = chosen & ~binding.known
     if binding.steps is not None:
