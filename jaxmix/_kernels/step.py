@@ -116,7 +116,7 @@ class Step:
         ]
         return expected, slopes, _total(bends).sum(axis=-1).transpose(2, 0, 1)
 
-    def _run(self, jobs: list[tuple[_Term, Stack]], apply: Callable) -> list[Stack]:
+    def _run(self, jobs: list[tuple[_Term, Array]], apply: Callable) -> list[Array]:
         """Apply each job's map, with all the jobs that share a map in one matrix product."""
         done: dict[int, Stack] = {}
         for key in dict.fromkeys(term[:2] for term, _ in jobs):

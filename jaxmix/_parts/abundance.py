@@ -43,7 +43,7 @@ class Abundance(Part):
     def _guesses(self, log_abundance: np.ndarray) -> list[Guess]:
         """Places to start a fit from, given a rough log abundance for each site."""
 
-    def _log_mean(self, eta: Predictors) -> _BySite:
+    def _log_mean(self, eta: Predictors) -> Float[Array, "*site"]:
         """log E[N]."""
         return eta["abundance"]
 
@@ -161,7 +161,7 @@ class _ZeroInflated(Abundance):
             for guess in self._base()._guesses(log_abundance + np.logaddexp(0, zero))
         ]
 
-    def _log_mean(self, eta: Predictors) -> _BySite:
+    def _log_mean(self, eta: Predictors) -> Float[Array, "*site"]:
         return self._base()._log_mean(eta) - jax.nn.softplus(eta["zero"])
 
 
@@ -279,7 +279,7 @@ class PoissonMixture(Abundance):
             guess |= {f"ratio_{k}": ratios[k - 1], f"mixing_{k}": odds[k - 1]}
         return guess
 
-    def _log_mean(self, eta: Predictors) -> _BySite:
+    def _log_mean(self, eta: Predictors) -> Float[Array, "*site"]:
         log_means, log_shares = self._by_class(eta)
         return jax.nn.logsumexp(log_means + log_shares, axis=0)
 

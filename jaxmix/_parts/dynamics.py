@@ -5,7 +5,7 @@ The equations are those of Dail & Madsen (2011) as extended by Hostetler & Chand
 
 import abc
 import math
-from typing import Literal, NamedTuple, final
+from typing import Any, Literal, NamedTuple, final
 
 import equinox as eqx
 import jax
@@ -148,12 +148,12 @@ class Dynamics(Part):
 
 
 def _group(
-    name: str, formula: str, link: Link, meaning: str, low: str = "", high: str = ""
+    name: str, formula: Any, link: Link, meaning: str, low: str = "", high: str = ""
 ) -> Group:
     return Group(name, formula, link, meaning, "step", low, high)
 
 
-def _survival(formula: str) -> Group:
+def _survival(formula: Any) -> Group:
     advice = (
         "The counts do not tell survivors from recruits, so try Exponential, Ricker or Gompertz, "
         "or hold survival at a known value with `fixed`."
