@@ -1,0 +1,107 @@
+"""Gradients, Hessians and standard errors, against finite differences of the twin."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import twins
+from numpy.testing import assert_allclose
+from open import cases
+
+import jaxmix as jm
+
+
+@pytest.mark.parametrize("name", cases.FITTED)
+def test_a_fit_is_at_the_twins_maximum_with_the_twins_curvature(name):
+    fit, twin, _ = cases.fitted(name)
+    assert fit.status == "converged"
+    assert list(fit.coef.index) == list(cases.FITTED[name].coef)
+    # Each of 60 sites may lose 1e-8 to its bound.
+    assert fit.loglik == pytest.approx(twin.loglik(fit.coef), abs=6e-7)
+    information = -twins.hessian(twin.loglik, fit.coef)
+    covariance = np.linalg.inv(information)
+    # A fit ends within 5e-5 standard errors of the top.
+    slopes = twins.gradient(twin.loglik, fit.coef)
+    assert np.sqrt(slopes @ covariance @ slopes) < 1e-4
+    # A fit's curvature dates from before its last step, of at most 5e-4 standard errors.
+    se = np.sqrt(covariance.diagonal())
+    assert_allclose(fit.se, se, rtol=5e-4)
+    assert_allclose(fit.vcov / np.outer(se, se), covariance / np.outer(se, se), atol=5e-4)
+
+    # At the estimate itself, the only limit is the twin's second differences.
+    solution = fit._solution
+    with jax.enable_x64(True):
+        _, _, hessian = solution.engine.objective()(solution.theta)
+    inverse, scale = solution.coefficients.inverse, np.sqrt(information.diagonal())
+    error = (inverse.T @ hessian @ inverse + information) / np.outer(scale, scale)
+    assert_allclose(error, 0, atol=1e-6)
+
+
+def assert_close(found, expected, dtype):
+    """Agreement relative to the largest entry.
+
+    float32 keeps 7 digits and loses two to differences along N and sums over years. In float64 the
+    limit is the twin's second differences.
+    """
+    for got, want in zip(found, expected, strict=True):
+        assert got.dtype == dtype
+        error = {"float32": 2e-5, "float64": 1e-6}[dtype]
+        assert_allclose(got, want, atol=error * np.abs(want).max(), rtol=0)
+
+
+SURVIVING = "autoregressive, immigration, zero, by site and year, first visit"
+GROWING = "exponential, immigration, zero, by site and year, generations"
+
+
+@pytest.mark.parametrize(
+    ("name", "dtype"),
+    [
+        (SURVIVING, "float64"),
+        (SURVIVING, "float32"),
+        (GROWING, "float32"),
+        ("Ricker, by site, first visit", "float64"),
+    ],
+)
+def test_values_and_gradients_under_jit_and_vmap(name, dtype):
+    case = cases.TINY[name]
+    twin, points = case.twin(cases.tiny(), 6), case.values + np.array([[0.0], [0.2]])
+    likelihood = jm.likelihood(case.model, cases.read(cases.tiny()), max_abundance=6)
+    assert likelihood.names == tuple(case.coef)
+    with jax.enable_x64(dtype == "float64"):
+        found = jax.device_get(jax.jit(jax.vmap(jax.value_and_grad(likelihood)))(points))
+    expected = [twin.loglik(x) for x in points], [twins.gradient(twin.loglik, x) for x in points]
+    assert_close(found, expected, dtype)
+
+
+@pytest.mark.parametrize(
+    ("name", "dtype"),
+    [("constant", "float32"), ("Gompertz, immigration, by site and year", "float64")],
+)
+def test_jax_can_take_the_hessian(name, dtype):
+    case = cases.TINY[name]
+    twin = case.twin(cases.tiny())
+    likelihood = jm.likelihood(case.model, cases.read(cases.tiny()), max_abundance=cases.NARROW)
+    with jax.enable_x64(dtype == "float64"):
+        found = jax.device_get(jax.jit(jax.hessian(likelihood))(jnp.asarray(case.values)))
+    assert_close([found], [twins.hessian(twin.loglik, case.values)], dtype)
+
+
+def test_automatic_bounds_suit_the_start_and_the_maximum():
+    fit, twin, _ = cases.fitted("constant")
+    likelihood = jm.likelihood(fit.model, fit.data)
+    with jax.enable_x64(True):
+        for point in (likelihood.start, fit.coef.to_numpy(), (fit.coef + 2 * fit.se).to_numpy()):
+            # Each of 60 sites may lose 1e-8 to its bound.
+            assert float(likelihood(point)) == pytest.approx(twin.loglik(point), abs=6e-7)
+
+
+def test_profile_limits_lie_where_the_twins_profile_has_fallen_by_the_critical_value():
+    fit, twin, _ = cases.fitted("constant")
+    name = "survival[Intercept]"
+    position = fit.coef.index.get_loc(name)
+    lower, upper = fit.confint(method="profile", names=name).loc[name]
+    assert lower < fit.coef[name] < upper
+    for limit in (lower, upper):
+        height, _ = twin.maximum(fit.coef.mask(fit.coef.index == name, limit), held=[position])
+        # The search stops within about 1e-3 standard errors of the limit.
+        assert np.sqrt(2 * (fit.loglik - height)) == pytest.approx(1.959964, abs=2e-3)

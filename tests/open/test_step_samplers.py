@@ -1,0 +1,50 @@
+"""Each dynamics' sampler draws from the twin's transition."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import open_twins
+import pytest
+from open import cases
+from scipy import stats
+
+DRAWS = 20_000
+# The seeds are fixed, and a sound sampler would fail one comparison in 100,000.
+UNLIKELY = 1e-5
+BEFORE = np.array([0, 2, 15])
+
+
+def p_value(draws, pmf):
+    """Pearson's test, with rare values pooled into the least common of the others."""
+    observed, expected = np.bincount(draws, minlength=len(pmf)), len(draws) * pmf
+    assert not observed[pmf == 0].any()
+    common = np.argsort(-pmf)[: np.count_nonzero(expected >= 10) - 1]
+    cells = [np.append(x[common], len(draws) - x[common].sum()) for x in (observed, expected)]
+    return stats.chisquare(*cells).pvalue if len(common) else 1.0
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "constant",
+        "autoregressive, immigration, zero, by site and year, first visit",
+        "no trend, by site, zero-inflated, generations",
+        "exponential, immigration, zero, by site and year, generations",
+        "Ricker, immigration, by year",
+        "Gompertz, zero",
+    ],
+)
+def test_one_step_from_no_animals_a_few_and_many(name):
+    case = cases.TINY[name]
+    twin, dynamics = case.twin(cases.tiny()), case.model.dynamics
+    rows = twin.cells.iloc[[0, 5, 10]]
+    with jax.enable_x64(True):
+        groups = [group for group in twin.groups if group != "detection"]
+        eta = {g: jnp.asarray(twin.eta(case.values, g, rows).repeat(DRAWS)) for g in groups}
+        inputs, before = dynamics._inputs(eta, case.model.abundance), BEFORE.repeat(DRAWS)
+        draws = eqx.filter_jit(dynamics._sample)(inputs, jnp.asarray(before), jax.random.key(0))
+    rates = twin.rates(case.values, rows)
+    for i, found in enumerate(np.asarray(draws).reshape(len(BEFORE), DRAWS)):
+        matrix = open_twins.transition(case.kind, {g: x[i] for g, x in rates.items()}, 80)
+        assert p_value(found, matrix[BEFORE[i]]) > UNLIKELY
