@@ -36,10 +36,12 @@ _DEFAULT = _parts.Model(_parts.Poisson(), _parts.Binomial())
 
 def run(
     path: Path,
-    data_file: Path | None,
-    species: str | None,
     output: Path | None,
     say: Callable[[str], None],
+    *,
+    data: Path | None,
+    species: str | None,
+    max_abundance: int | None,
 ) -> dict[str, Any]:
     """Fit each model, passing the text to `say` as it comes. Returns what `--json` prints."""
     config = read_config(path)
@@ -49,11 +51,11 @@ def run(
     for name, section in sections.items():
         with _within(path, name):
             chosen[name] = _parts_of(section)
-    if data_file is None:
+    if data is None:
         if config.data.file is None:
             raise ConfigError(f"{path.name} names no file under [data]. Give one with --data.")
-        data_file = path.parent / config.data.file
-    counts = _read(data_file, config.data, species or config.data.species)
+        data = path.parent / config.data.file
+    counts = _read(data, config.data, species or config.data.species)
     if config.title:
         say(f"{config.title}\n")
 
@@ -64,6 +66,7 @@ def run(
             options = sections[name].model_dump(
                 include={"max_abundance", "start", "fixed", "restarts"}
             )
+            options |= {} if max_abundance is None else {"max_abundance": max_abundance}
             with _within(path, name):
                 fits[name] = fit(dataclasses.replace(base, **chosen[name]), counts, **options)
                 report = Report(fits[name], config.report, path.parent, output is not None)

@@ -187,6 +187,7 @@ def _part(role: str, flag: str, chosen: str | None, options: dict[str, Any]) -> 
 @click.argument("config", type=_FILE)
 @click.option("--data", type=_FILE, metavar="FILE", help="Use these counts, not the config's.")
 @click.option("--species", metavar="NAME", help="Read the data as a BBS release, for this species.")
+@click.option("--max-abundance", type=int, metavar="K", help="Cut every model's sum at K.")
 @click.option(
     "--output",
     "folder",
@@ -196,14 +197,7 @@ def _part(role: str, flag: str, chosen: str | None, options: dict[str, Any]) -> 
 )
 @_json_option
 @_cache_option
-def run(
-    config: Path,
-    data: Path | None,
-    species: str | None,
-    folder: Path | None,
-    as_json: bool,
-    cache: bool,
-) -> None:
+def run(config: Path, folder: Path | None, as_json: bool, cache: bool, **overrides: Any) -> None:
     """Fit the models in CONFIG, a TOML file, and rank them by AIC.
 
     \b
@@ -232,8 +226,7 @@ def run(
     with process.plain_messages():
         if cache:
             process.use_cache()
-        found = analysis.run(
-            config, data, species, folder, (lambda _: None) if as_json else click.echo
-        )
+        say = (lambda _: None) if as_json else click.echo
+        found = analysis.run(config, folder, say, **overrides)
         if as_json:
             click.echo(output.as_json(found))

@@ -8,7 +8,7 @@ from jaxmix._compile import in_float64
 from jaxmix._data import Counts
 from jaxmix._errors import FitWarning, ModelError, TruncationWarning, warn
 from jaxmix._inference.progress import Progress
-from jaxmix._inference.starts import scattered, starts
+from jaxmix._inference.starts import escapes, scattered, starts
 from jaxmix._inference.verdict import judge
 from jaxmix._likelihood import closed, engine_for
 from jaxmix._likelihood.binding import Binding, bind
@@ -114,6 +114,8 @@ def search(
             # A poor start can strand a climb on a plateau, which says nothing about the data.
             if survey(summit, free, coefficients).kind != "peak":
                 summit = highest(defaults, [summit])
+        again = [coefficients.moved(point, held) for point in escapes(engine.binding, summit.theta)]
+        summit = highest(again, [summit])
     return summit if held else _relabelled(engine, summit, free), origin
 
 

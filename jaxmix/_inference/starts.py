@@ -82,6 +82,16 @@ def starts(binding: Binding) -> list[Vector]:
     return found
 
 
+def escapes(binding: Binding, theta: Vector) -> list[Vector]:
+    """Starts near the end of a climb, where its dynamics may have hidden something higher."""
+    if (dynamics := binding.model.dynamics) is None:
+        return []
+    predictors = [binding.coefficients.predictors[group.name] for group in dynamics._groups()]
+    eta = {p.group.name: p(theta)[p.used] for p in predictors}
+    guesses = dynamics._escapes(eta, _trend(binding, _rough_chance(binding)))
+    return [binding.coefficients.nearest(guess, theta) for guess in guesses]
+
+
 def scattered(binding: Binding, origin: Vector, count: int) -> list[Vector]:
     """Further starts around a point. They are the same on every run."""
     spread = np.ones_like(origin)

@@ -88,7 +88,7 @@ class Runner:
 
         lost, needs, narrow = np.zeros(len(self.needs) + 1), np.append(self.needs, 0), False
         for (width, bound, members), result in zip(batches, results, strict=True):
-            lost[members] = np.nan_to_num(result.lost, nan=0)
+            lost[members] = np.nan_to_num(result.lost, nan=1, posinf=1)
             needs[members] = bounds.needed(result.occupied, lost[members])
             leaky = lost[members[members >= 0]] > bounds.tolerance(width)
             narrow |= bool(bound < self.planner.ceiling and leaky.any())

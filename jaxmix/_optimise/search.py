@@ -59,8 +59,8 @@ def climb(
         theta, state = _advance(theta, state, projector, found)
         steps += 1
         if watch is not None:
-            watch(-float(state.value))
-    best, value, gradient, hessian, _, _, remaining = map(np.asarray, state[:7])
+            watch(-float(state.best.value))
+    best, value, gradient, hessian, remaining = map(np.asarray, (*state.best, state.remaining))
     # Rounding error can stall a search that is as good as finished.
     settled = bool(np.isfinite(value) and remaining < 1000 * tolerance(value) and not cramped)
     return Summit(best, -float(value), -gradient, hessian, steps, settled, cramped)

@@ -66,6 +66,10 @@ class Dynamics(Part):
     def _own_guesses(self, trend: Trend) -> list[Guess]:
         """Starting values for `_own_groups`."""
 
+    def _escapes(self, eta: dict[str, np.ndarray], trend: Trend) -> list[Guess]:
+        """Where to climb again from, if a fit has ended at a limit that can hide a better one."""
+        return []
+
     def _needs_mean(self) -> bool:
         """Whether `_rates` reads the log of expected initial abundance, as eta["log_mean"]."""
         return False
@@ -139,7 +143,7 @@ class Dynamics(Part):
     def __check_init__(self) -> None:
         if self.start not in ("study", "first_visit"):
             raise ModelError(f"start must be 'study' or 'first_visit', but it is {self.start!r}.")
-        whole = isinstance(self.generations, int | np.integer)
+        whole = isinstance(self.generations, int | np.integer) and self.generations is not True
         if not (whole and 1 <= self.generations <= _MOST_GENERATIONS):
             raise ModelError(
                 f"generations must be a whole number from 1 to {_MOST_GENERATIONS}, but it is "
@@ -295,6 +299,14 @@ class _DensityDependent(Dynamics):
 
     def _own_guesses(self, trend: Trend) -> list[Guess]:
         return [{"growth": math.log(0.1), "capacity": math.log(trend.crowd)}]
+
+    def _escapes(self, eta: dict[str, np.ndarray], trend: Trend) -> list[Guess]:
+        # With r gone to zero, K has no pull on the climb. Yet r / K alone (a pure decline) or r
+        # alone (pure growth) may still raise the likelihood.
+        if max(eta["growth"].max(), (eta["growth"] - eta["capacity"]).max()) > -12:
+            return []
+        crowd = math.log(trend.crowd)
+        return [{"growth": -10.0, "capacity": crowd - 6}, {"growth": -5.0, "capacity": crowd + 6}]
 
 
 @final

@@ -97,7 +97,7 @@ def _bound(fit: "Fit") -> str:
         return "The sum over abundance is exact, with no bound."
     return (
         f"The sum over abundance stops at {fit.max_abundance}, which leaves out at most "
-        f"{fit.lost_mass:.2g} of a site's probability."
+        f"{fit.lost_mass:.2g} of a site's mass."
     )
 
 
