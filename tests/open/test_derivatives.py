@@ -86,6 +86,34 @@ def test_jax_can_take_the_hessian(name, dtype):
     assert_close([found], [twins.hessian(twin.loglik, case.values)], dtype)
 
 
+def influx(size):
+    """A model that misses little, and counts in which one site ends with a flock."""
+    frame = cases.tiny()
+    frame.loc[(frame["site"] == "s00") & (frame["year"] == 2004), "count"] = size
+    return cases.small(
+        "Poisson", "Exponential", detection=cases.on("wind", 3, 0), growth=-0.1
+    ), frame
+
+
+# Each influx is very unlikely, though well within the range of its floating-point type.
+@pytest.mark.parametrize(("size", "dtype"), [(35, "float32"), (230, "float64")])
+def test_a_sudden_influx_has_its_true_gradient(size, dtype):
+    case, frame = influx(size)
+    likelihood = jm.likelihood(case.model, cases.read(frame), max_abundance=255)
+    with jax.enable_x64(dtype == "float64"):
+        found = jax.device_get(jax.value_and_grad(likelihood)(jnp.asarray(case.values)))
+    twin = case.twin(frame, 255)
+    assert_close(found, [twin.loglik(case.values), twins.gradient(twin.loglik, case.values)], dtype)
+
+
+def test_a_sudden_influx_leaves_the_years_before_it_with_their_animals():
+    case, frame = influx(230)
+    found = case.at(frame, max_abundance=255).site_abundance()["mean"]
+    # Log factorials near 1,000 are rounded at 1e-13, which passes into each probability.
+    expected = case.twin(frame, 255).mean(case.values)[0]
+    assert_allclose(found["s00"], expected, rtol=1e-10)
+
+
 def test_automatic_bounds_suit_the_start_and_the_maximum():
     fit, twin, _ = cases.fitted("constant")
     likelihood = jm.likelihood(fit.model, fit.data)

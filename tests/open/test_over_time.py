@@ -19,8 +19,8 @@ DIFFERENCED = 1e-6
 Z = stats.norm.ppf(0.975)
 
 
-# The second has two generations a period, and the third starts at each site's first count.
-@pytest.mark.parametrize("name", ["exponential", "no trend", "Ricker"])
+# The second starts at each site's first count. The tests of forecasts have sums over generations.
+@pytest.mark.parametrize("name", ["exponential", "Ricker"])
 def test_totals_by_period_allow_for_chance_and_for_the_coefficients(name):
     fit, twin, _ = cases.fitted(name)
     table = fit.by_period()

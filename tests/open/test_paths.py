@@ -1,5 +1,6 @@
 """The forward pass and the smoother, against a list of every path that N can take."""
 
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -16,6 +17,13 @@ ROUNDING = 1e-11
 
 def loglik(case, frame, bound=BOUND):
     return cases.quietly(jm.loglik, case.model, cases.read(frame), case.coef, max_abundance=bound)
+
+
+def forward_pass(case):
+    """The same value on the tiny survey, from a program that is much quicker to compile."""
+    likelihood = jm.likelihood(case.model, cases.read(cases.tiny()), max_abundance=BOUND)
+    with jax.enable_x64(True):
+        return float(likelihood([case.coef[name] for name in likelihood.names]))
 
 
 @pytest.mark.parametrize("case", cases.TINY.values(), ids=cases.TINY)
@@ -68,13 +76,13 @@ RATES = {
 def test_a_covariate_on_every_parameter_of_the_dynamics(kind, column):
     case = small("Poisson", kind, **{g: on(column, *line) for g, line in RATES[kind].items()})
     expected = case.twin(cases.tiny(), BOUND).loglik_of_paths(case.values)
-    assert loglik(case, cases.tiny()) == pytest.approx(expected, rel=ROUNDING)
+    assert forward_pass(case) == pytest.approx(expected, rel=ROUNDING)
 
 
 def test_no_trend_recruits_in_step_with_the_mean_of_a_mixture():
     case = small("PoissonMixture", "NoTrend", ratio_2=0.6, mixing_2=-0.5, survival=0.3)
     expected = case.twin(cases.tiny(), BOUND).loglik_of_paths(case.values)
-    assert loglik(case, cases.tiny()) == pytest.approx(expected, rel=ROUNDING)
+    assert forward_pass(case) == pytest.approx(expected, rel=ROUNDING)
 
 
 @pytest.mark.parametrize(
