@@ -37,9 +37,9 @@ def loglik(
     check_scale(binding, theta, "coef")
     engine = engine_for(binding, max_abundance)
     value = engine.loglik(theta)
-    if np.isnan(value):
+    if np.isnan(value) or (np.isinf(value) and model.dynamics):
         raise ModelError(
-            "The likelihood overflows at these coefficients. They belong on the link scale: the "
+            "The likelihood is beyond floating point here. Coefficients are on the link scale: the "
             "log of an abundance, and the logit of a probability."
         )
     if np.isfinite(value):

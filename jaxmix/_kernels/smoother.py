@@ -27,6 +27,7 @@ class Chain(NamedTuple):
     law: Law
     inputs: Float[Array, "#step input #site"]  # the predictors of the dynamics
     active: Bool[Array, "step site"]  # an inactive step leaves N as it is
+    beyond: Bool[Array, "step site"]  # whether no count follows the step
     bound: Int[Array, ""]
 
 
@@ -109,7 +110,7 @@ def smooth(
     step_at = _stepper(chain, order)
     found = _filter(chain, step_at)
     # Where the filter has underflowed to zero, the weights could overflow.
-    ceiling = jnp.finfo(found.last.dtype).max ** 0.45
+    ceiling = jnp.finfo(found.last.dtype).max * 1e-12
 
     def weighed(t: Any, stack: Array) -> Array:
         log_gain = chain.log_emission(t) - found.log_totals[t][:, None]
@@ -150,6 +151,8 @@ def smooth(
     # What escapes the grid is weighed as if it had landed on the bound. Rounding error in the
     # escaped mass is left out, and the posterior mass on the bound stands in for it.
     escaped = jnp.vstack([_escaped(jnp.exp(chain.log_initial), chain.bound), found.escaped])
+    # With no count to come, all that escapes is lost, however the grid would weigh it.
+    at_bound = jnp.where(chain.beyond, 1, at_bound)
     weights = jnp.vstack([weighed(0, stack[:, :1])[:, 0, chain.bound], at_bound])
     lost = (jnp.maximum(escaped - 1e-10, 0) * weights).sum(axis=0) + occupied[:, chain.bound]
     first = found.before[0][:, None] * stack

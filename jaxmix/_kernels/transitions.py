@@ -94,9 +94,12 @@ class Factored(NamedTuple):
 
     def pull(self, stack: Stack) -> Stack:
         sites, depth, width = stack.shape
-        blocks = (stack * self.scale.reshape(1, 1, width)).reshape(sites, -1, self.scale.shape[1])
+        # The functions can be huge, and so can the powers until the heads bring them down.
+        room = jnp.finfo(stack.dtype).max ** 0.3
+        blocks = stack * (self.scale / room).reshape(1, 1, width)
+        blocks = blocks.reshape(sites, -1, self.scale.shape[1])
         summed = jnp.matmul(blocks, self.powers.swapaxes(1, 2), precision="highest")
-        return (summed.reshape(sites, depth, -1, width) * self.heads[:, None]).sum(axis=2)
+        return (summed.reshape(sites, depth, -1, width) * self.heads[:, None]).sum(axis=2) * room
 
 
 Map = Dense | Factored

@@ -11,6 +11,9 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxmix._kernels.shapes import round_up
+from jaxmix._likelihood import visits
+from jaxmix._likelihood.binding import Binding
+from jaxmix._likelihood.coefficients import Vector
 
 LADDER = (32, 64, 128, 256, 512, 1024, 1536, 2048, 3072, 4096, 6144, 8192)
 
@@ -32,6 +35,18 @@ def largest_bound(peak: int) -> int:
     """How far a bound may be widened: until the largest count is about 1 in 60 of the animals."""
     wanted = max(min(60 * peak, 4096), 1024, 3 * peak)
     return next((width for width in LADDER if width >= wanted), LADDER[-1]) - 1
+
+
+def guess(binding: Binding, theta: Vector) -> np.ndarray:
+    """A first bound for each site: its largest count over the chance of detection, and a margin."""
+    chance = -np.expm1(visits.log_missed(binding, theta)[0]) * binding.used
+    effort = np.bincount(binding.populations.of_row, chance, len(binding.populations))
+    level = np.maximum(binding.totals.sum(axis=0) / np.maximum(effort, 0.01), binding.seen)
+    level = level.reshape(len(binding.first), -1).max(axis=1)
+    # Long before its first count, a site may have held as many animals as any other.
+    wait = (binding.visits.reshape(len(level), -1) > 0).argmax(axis=1) - binding.first
+    level += (level.max() - level) * np.minimum(wait / 10, 1)
+    return (level + 3 * np.sqrt(level) + 12).astype(int)
 
 
 def tolerance(width: int) -> float:
@@ -99,7 +114,7 @@ class Planner:
             self._rungs.add(int(fits[0]))
         # The narrowest grid is for when every site fits it: beside wider ones it saves little.
         added = {
-            max(int(width), min(fits[0], LADDER[1])) for width in np.unique(fits)
+            int(max(width, min(fits[0], LADDER[1]))) for width in np.unique(fits)
         } - self._rungs
         # Start with every rung that is called for, and drop those that save too little.
         while added:

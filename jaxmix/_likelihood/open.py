@@ -31,6 +31,7 @@ class Chunk(NamedTuple):
     counts: Float[_Data, "... visit time site"]
     surveyed: Bool[_Data, "... visit time site"]
     active: Bool[_Data, "... step site"]
+    last: Int[_Data, "... site"]  # the time of the last count, or below zero if there is none
     present: Bool[_Data, "... site"]  # false for padding
     bound: Int[_Data, "..."]
 
@@ -89,10 +90,10 @@ class Open(eqx.Module):
             eta = dict(zip(sorted(chunk.step_columns), inputs, strict=True))
             return self.dynamics._branches(self.dynamics._inputs(eta, self.abundance), n)
 
-        inputs, active, bound = self._inputs(theta, chunk), chunk.active, chunk.bound
-        return smoother.Chain(
-            drivers.log_initial, log_emission, law, inputs, jnp.asarray(active), jnp.asarray(bound)
-        )
+        beyond = np.arange(len(chunk.active))[:, None] >= jnp.asarray(chunk.last)[None]
+        inputs, active = self._inputs(theta, chunk), jnp.asarray(chunk.active)
+        bound = jnp.asarray(chunk.bound)
+        return smoother.Chain(drivers.log_initial, log_emission, law, inputs, active, beyond, bound)
 
     def _value(self, chunk: Chunk, drivers: Drivers, by_site: Array) -> Float[Array, ""]:
         return jnp.where(chunk.present, by_site, 0).sum() + drivers.log_rest

@@ -3,18 +3,17 @@
 import dataclasses
 import functools
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxmix._compile import compiled
-from jaxmix._errors import DataError, ModelError
-from jaxmix._likelihood import bounds, visits
+from jaxmix._errors import DataError, ModelError, TruncationWarning, warn
+from jaxmix._likelihood import bounds
 from jaxmix._likelihood.binding import Binding
 from jaxmix._likelihood.coefficients import Vector
 from jaxmix._likelihood.engine import (
+    REAL_MASS,
     Objective,
     OutOfRoom,
     Quantity,
@@ -23,54 +22,15 @@ from jaxmix._likelihood.engine import (
     checked_bound,
     report_loss,
 )
-from jaxmix._likelihood.open import Chunk, Chunks, Open
-from jaxmix._likelihood.runner import Pass, Runner
+from jaxmix._likelihood.open import Chunk, Chunks
+from jaxmix._likelihood.open_posterior import Outlook, derivatives, smoothing
+from jaxmix._likelihood.runner import Pass, Program, Runner
 from jaxmix._likelihood.series import Series, StepTable, step_tables
 
 # The mass that a site may lose on the widest grid before that grid counts as too small.
 _CRAMPED = 1e-4
 # A climb is given up once this many of its steps have had to be turned back for want of room.
-_MOST_REFUSALS = 3
-
-_derivatives = compiled(Open.derivatives, static_argnames="occurrence")
-
-
-class _Marginals(NamedTuple):
-    value: Any
-    by_site: Any
-    summary: dict[str, Any]  # each (time, site)
-    lost: Any
-    occupied: Any
-
-
-@compiled
-def _marginals(model: Open, theta: Any, chunk: Chunk, tail: float) -> _Marginals:
-    def summarise(chance: Any) -> dict[str, Any]:
-        n = jnp.arange(model.width, dtype=chance.dtype)[None]
-        mean, below = (chance * n).sum(axis=1), jnp.cumsum(chance, axis=1)
-        return {
-            "mean": mean,
-            "sd": jnp.sqrt((chance * (n - mean[:, None]) ** 2).sum(axis=1)),
-            "mode": chance.argmax(axis=1),
-            "lower": (below < tail).sum(axis=1),
-            "upper": (below < 1 - tail).sum(axis=1),
-            "occurrence": jnp.clip(1 - chance[:, 0], 0, 1),
-        }
-
-    value, found = model.smooth(theta, chunk, summarise)
-    return _Marginals(value, found.loglik, found.summaries, found.lost, found.occupied)
-
-
-def _guess_needs(binding: Binding, theta: Vector) -> np.ndarray:
-    """A first bound for each site: its largest count over the chance of detection, and a margin."""
-    chance = -np.expm1(visits.log_missed(binding, theta)[0]) * binding.used
-    effort = np.bincount(binding.populations.of_row, chance, len(binding.populations))
-    level = np.maximum(binding.totals.sum(axis=0) / np.maximum(effort, 0.01), binding.seen)
-    level = level.reshape(len(binding.first), -1).max(axis=1)
-    # Long before its first count, a site may have held as many animals as any other.
-    wait = (binding.visits.reshape(len(level), -1) > 0).argmax(axis=1) - binding.first
-    level += (level.max() - level) * np.minimum(wait / 10, 1)
-    return (level + 3 * np.sqrt(level) + 12).astype(int)
+_MOST_REFUSALS = 2
 
 
 @dataclasses.dataclass
@@ -86,7 +46,7 @@ class _Ascent:
         theta = np.asarray(theta)
         runner = self.runner = self.runner or self.engine._runner(theta)
         while True:
-            found = runner.once(lambda model, chunk, _: _derivatives(model, theta, chunk))
+            found = runner.once(lambda model, chunk, _: derivatives(model, theta, chunk))
             gain, lost = found.value - self.best, found.lost.sum()
             if not gain > -1 - 10 * min(lost, 1):
                 break
@@ -138,7 +98,7 @@ class OpenEngine:
     ) -> Runner:
         """A runner whose first bounds are those last found at `theta`, or else a guess."""
         found = self._recall(theta)
-        needs = _guess_needs(self.binding, theta) if found is None else found.needs
+        needs = bounds.guess(self.binding, theta) if found is None else found.needs
         planner = self._planner
         if series is not None or ceiling is not None:
             planner = bounds.Planner(self.ceiling if ceiling is None else ceiling, len(needs))
@@ -147,21 +107,29 @@ class OpenEngine:
     def objective(self) -> Objective:
         return _Ascent(self)
 
-    def _smoothed(self, runner: Runner, theta: Vector, level: float = 0.95) -> Pass:
-        return runner.settled(
-            lambda model, chunk, _: _marginals(model, theta, chunk, (1 - level) / 2)
-        )
-
     def _cramped(self, found: Pass) -> bool:
         return self._given is None and found.lost.max() > _CRAMPED
 
-    def _roomy(self, found: Pass) -> Pass:
+    def _check_room(self, found: Pass, advice: str) -> None:
         if self._cramped(found):
             site = self.binding.origins.describe(int(found.lost.argmax()))
             raise ModelError(
                 f"At these coefficients, abundance at {site} can pass {self.ceiling:,}, the most "
-                "that is tried for counts of this size. Set max_abundance to go further, up to "
-                f"{bounds.LADDER[-1] - 1:,}."
+                f"that is tried for counts of this size. {advice}"
+            )
+
+    def _run(self, series: Series, theta: Vector, program: Program) -> Pass:
+        """Run a program on a series that may reach beyond the counts and their bound."""
+        found = self._runner(theta, series).settled(program)
+        self._check_room(found, "Look fewer periods ahead, or fit with a larger max_abundance.")
+        fitted = self._recall(theta)
+        lost = found.lost - (0 if fitted is None else fitted.lost)
+        if lost.sum() > REAL_MASS:
+            warn(
+                f"max_abundance={self._given} cuts off real probability mass in periods after the "
+                f"counts, most at {self.binding.origins.describe(int(lost.argmax()))}, so abundance "
+                "there comes out too low. Leave max_abundance out.",
+                TruncationWarning,
             )
         return found
 
@@ -169,7 +137,9 @@ class OpenEngine:
         runner = self._runner(theta)
         if self._given is not None:
             runner.needs = np.full_like(runner.needs, self._given)
-        found = self._roomy(self._smoothed(runner, theta))
+        found = runner.settled(smoothing(theta))
+        if np.isfinite(found.value):
+            self._check_room(found, "Check them, or set max_abundance to go further.")
         self._log.append((theta, found))
         return found.value
 
@@ -177,9 +147,8 @@ class OpenEngine:
         series = self._series
         needs = np.full(len(series.last), self.ceiling)
         if self._given is None:
-            needs = (1.25 * np.max([self._runner(theta).needs for theta in points], axis=0)).astype(
-                int
-            )
+            found = np.max([self._runner(theta).needs for theta in points], axis=0)
+            needs = found + found // 4
         # Nothing runs beside these chunks, so large matrix products must fill the cores.
         planner = bounds.Planner(
             self.ceiling, len(needs), 1 << (16 if self._given and series.shared else 13)
@@ -195,7 +164,7 @@ class OpenEngine:
         )
 
     def truncation(self, theta: Vector) -> Truncation:
-        found = self._recall(theta) or self._smoothed(self._runner(theta), theta)
+        found = self._recall(theta) or self._runner(theta).settled(smoothing(theta))
         if self._given is None:
             return Truncation(max(batch.bound for batch in found.batches), float(found.lost.max()))
         lost = np.where(self._series.last >= 0, found.lost, np.nan)
@@ -203,61 +172,28 @@ class OpenEngine:
             # The estimate of what is lost is made for small losses, so measure a large one.
             ceiling = max(bounds.largest_bound(int(self.binding.seen.max())), self._given)
             cut, whole = (
-                self._smoothed(self._runner(theta, None, top), theta).by_site(lambda x: x.by_site)
+                self._runner(theta, None, top)
+                .settled(smoothing(theta))
+                .by_site(lambda x: x.by_site)
                 for top in (self._given, ceiling)
             )
             lost = np.maximum(-np.expm1(cut - whole), 0)
         return report_loss(self._given, lost, self.binding.origins.describe)
 
-    def ahead(self, steps: Mapping[str, StepTable], sites: np.ndarray) -> "Outlook":
+    def ahead(self, steps: Mapping[str, StepTable], sites: np.ndarray) -> Outlook:
         """Some sites over these steps, which go on from the study's into later periods."""
         length = next(iter(steps.values())).shape[2]
         series = Series(self.binding, np.where(sites, length, -1), steps)
-        return Outlook(self, series)
+        return Outlook(series, self._run)
 
     @functools.cached_property
-    def _outlook(self) -> "Outlook":
-        return Outlook(self, Series(self.binding, self.binding.reach, step_tables(self.binding)))
+    def _outlook(self) -> Outlook:
+        return Outlook(
+            Series(self.binding, self.binding.reach, step_tables(self.binding)), self._run
+        )
 
     def posterior(self, theta: Vector, level: float) -> dict[str, np.ndarray]:
         return self._outlook.posterior(theta, level)
 
     def sums(self, theta: Vector, weights: np.ndarray, quantity: Quantity) -> Sums:
         return self._outlook.sums(theta, weights, quantity)
-
-
-@dataclasses.dataclass
-class Outlook:
-    """N given all the counts, in every site and period of a series, even those after its counts."""
-
-    engine: OpenEngine
-    series: Series
-
-    def posterior(self, theta: Vector, level: float) -> dict[str, np.ndarray]:
-        """As `Engine.posterior`."""
-        engine, series = self.engine, self.series
-        found = engine._roomy(engine._smoothed(engine._runner(theta, series), theta, level))
-        period = np.arange(series.periods)
-        known = (period >= engine.binding.first[:, None]) & (period <= series.last[:, None])
-
-        def column(name: str) -> np.ndarray:
-            by_time = found.by_site(lambda result: result.summary[name].T)
-            return np.where(known, by_time[:, :: series.generations], np.nan).ravel()
-
-        return {
-            name: column(name) for name in ("mean", "sd", "mode", "lower", "upper", "occurrence")
-        }
-
-    def sums(self, theta: Vector, weights: np.ndarray, quantity: Quantity) -> Sums:
-        """As `Engine.sums`."""
-        series, size = self.series, len(theta)
-        by_site = weights.reshape(len(weights), -1, series.periods)
-
-        def program(model: Open, chunk: Chunk, members: np.ndarray) -> Any:
-            tilts = np.zeros((len(weights), *chunk.counts.shape[1:]))
-            tilts[:, :: series.generations] = by_site[:, members].swapaxes(1, 2) * chunk.present
-            return _derivatives(model, theta, chunk, tilts, occurrence=quantity == "occurrence")
-
-        found = self.engine._roomy(self.engine._runner(theta, series).settled(program))
-        hessian = found.total("hessian")
-        return Sums(found.total("gradient")[size:], hessian[size:, size:], hessian[size:, :size])

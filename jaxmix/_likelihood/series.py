@@ -103,6 +103,7 @@ class Series:
             self._counts[rows],
             rows >= 0,
             active,
+            self.binding.last[members] * self.generations,
             present,
             np.asarray(bound, dtype=np.int32),
         )

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import re
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import pandas as pd
 from jaxtyping import Int
 
 from jaxmix._data import Counts
-from jaxmix._errors import DataError, quoted
+from jaxmix._errors import DataError, DataWarning, listing, quoted, warn
 
 MOST_STEPS = 5000
 
@@ -121,6 +122,7 @@ def timeline(counts: Counts) -> pd.Index:
             "periods so that one step is a difference of 1."
         )
     if periods.dtype.kind not in "iu":
+        _check_order(periods)
         return periods
     if int(periods[-1]) - int(periods[0]) > MOST_STEPS:
         raise DataError(
@@ -129,3 +131,20 @@ def timeline(counts: Counts) -> pd.Index:
             "difference of 1."
         )
     return pd.Index(np.arange(periods[0], periods[-1] + 1), name=periods.name)
+
+
+def _check_order(periods: pd.Index) -> None:
+    """Warn of text periods, unless the user gave their order or they are plainly consecutive."""
+    labels = [str(label) for label in periods]
+    numbers = [int(found[0]) for label in labels if (found := re.search(r"\d{1,9}", label))]
+    if len(numbers) == len(labels):
+        doubtful = bool((np.diff(numbers) != 1).any())
+    else:
+        doubtful = labels in (sorted(labels), sorted(labels, key=str.casefold))
+    if doubtful:
+        warn(
+            f"The values of {periods.name!r} are text, so they were taken as one step apart, in "
+            f"the order {listing([repr(label) for label in labels], 12)}. If that is wrong, "
+            "number the periods.",
+            DataWarning,
+        )

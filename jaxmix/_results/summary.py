@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from jaxmix._errors import counted
-from jaxmix._parts import Model
+from jaxmix._parts import Link, Model
 
 if TYPE_CHECKING:
     from jaxmix._results.fit import Fit
@@ -56,7 +56,8 @@ def summarise(fit: "Fit") -> str:
 
     for name, predictor in predictors.items():
         group = predictor.group
-        lines += ["", f"{name}: {group.formula}   ({group.link.value} of {group.meaning})"]
+        scale = "" if group.link is Link.IDENTITY else f"{group.link.value} of "
+        lines += ["", f"{name}: {group.formula}   ({scale}{group.meaning})"]
         if predictor.design.names:
             lines.append(row("", header))
             lines += [row(term, cells[f"{name}[{term}]"]) for term in predictor.design.names]
