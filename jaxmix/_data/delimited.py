@@ -73,14 +73,14 @@ def parse(text: str, name: str, text_columns: Collection[str]) -> Table:
         name=name,
         cells={column: cells for column, cells in zip(names, columns, strict=False) if column},
         index=pd.RangeIndex(len(frame)),
-        describe_row=partial(_describe_line, name, lines[kept]),
+        describe_row=partial(describe_line, name, lines[kept]),
         row_names=None if names[0] or pd.isna(columns[0]).all() else columns[0],
         decimal=decimal,
         text_columns=frozenset(as_text),
     )
 
 
-def _describe_line(name: str, lines: np.ndarray, row: int) -> str:
+def describe_line(name: str, lines: np.ndarray, row: int) -> str:
     return f"line {lines[row]} of {name}"
 
 

@@ -53,7 +53,7 @@ def _read_bytes(path: Path) -> bytes:
 
 def _decode(data: bytes, name: str, encoding: str | None) -> str:
     marked = [codec for mark, codec in _BYTE_ORDER_MARKS.items() if data.startswith(mark)]
-    codec = marked[0] if marked else encoding or _guess(data)
+    codec = marked[0] if marked else encoding or guess_encoding(data)
     try:
         text = data.decode(codec)
     except LookupError:
@@ -78,7 +78,7 @@ def _decode(data: bytes, name: str, encoding: str | None) -> str:
     return text
 
 
-def _guess(data: bytes) -> str:
+def guess_encoding(data: bytes) -> str:
     # Digits and delimiters in UTF-16 have a zero in every other byte.
     start = data[:400]
     for codec, high_bytes in (("utf-16-le", start[1::2]), ("utf-16-be", start[::2])):

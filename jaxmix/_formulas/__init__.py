@@ -1,6 +1,6 @@
 """Formulas: from text such as `~ elev + I(date ** 2)` and columns of data to a design matrix."""
 
-from jaxmix._formulas._design import Design, Matrix
-from jaxmix._formulas._formula import Formula, parse_formula
+from jaxmix._formulas.design import Design, Matrix
+from jaxmix._formulas.formula import Formula, parse_formula
 
 __all__ = ["Design", "Formula", "Matrix", "parse_formula"]

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from jaxmix._compile import in_float64
 from jaxmix._data import Counts
 from jaxmix._errors import ModelError, listing
-from jaxmix._inference.fit import check_scale, search
+from jaxmix._inference.maximise import check_scale, maximise
 from jaxmix._inference.starts import starts
 from jaxmix._likelihood import engine_for
 from jaxmix._likelihood.binding import bind
@@ -105,6 +105,6 @@ def likelihood(model: Model, data: Counts, *, max_abundance: int | None = None) 
     engine, points = engine_for(binding, max_abundance), starts(binding)[:1]
     if model.dynamics is not None and max_abundance is None:
         # A pure function cannot widen its bounds later, so they must suit the maximum too.
-        points.append(search(engine, {}, {}, 0, None)[0].theta)
+        points.append(maximise(engine, {}, {}, 0, None)[0].theta)
     start = coefficients.transform @ points[0]
     return Likelihood(coefficients.names, start, coefficients.inverse, engine.function(points))

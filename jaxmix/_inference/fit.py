@@ -7,23 +7,18 @@ import numpy as np
 from jaxmix._compile import in_float64
 from jaxmix._data import Counts
 from jaxmix._errors import FitWarning, ModelError, TruncationWarning, warn
-from jaxmix._inference.progress import Progress
-from jaxmix._inference.starts import escapes, scattered, starts
+from jaxmix._inference.maximise import maximise
 from jaxmix._inference.verdict import judge
 from jaxmix._likelihood import closed, engine_for
 from jaxmix._likelihood.binding import Binding, bind
-from jaxmix._likelihood.coefficients import Vector
-from jaxmix._likelihood.engine import REAL_MASS, Engine, Truncation
+from jaxmix._likelihood.engine import REAL_MASS, Truncation
 from jaxmix._optimise.geometry import Geometry, survey
 from jaxmix._optimise.search import Summit, climb
-from jaxmix._parts import Link, Model
+from jaxmix._parts import Model
 from jaxmix._results.fit import Fit
 from jaxmix._results.solution import Solution
 
-# A later start must gain this much to displace an earlier one.
-_BETTER = 1e-6
 _MOST_RESTARTS = 10_000
-_LARGEST_LOG = 250.0
 # A bound that cuts off less than this cannot be what holds an estimate in place.
 _TRACE = 3e-8
 
@@ -66,7 +61,7 @@ def fit(
     coefficients = binding.coefficients
     held, given = coefficients.read(fixed, "fixed"), coefficients.read(start, "start")
     engine = engine_for(binding, max_abundance)
-    summit, origin = search(engine, held, given, restarts, progress)
+    summit, origin = maximise(engine, held, given, restarts, progress)
     free = coefficients.free(held)
     geometry = survey(summit, free, coefficients)
 
@@ -79,57 +74,6 @@ def fit(
     if max_abundance is not None and _TRACE < truncation.lost_mass < REAL_MASS:
         _check_bound(binding, max_abundance, summit, geometry, free)
     return Fit(Solution(engine, summit, geometry, origin, held), verdict, truncation)
-
-
-def search(
-    engine: Engine,
-    held: Mapping[int, float],
-    given: Mapping[int, float],
-    restarts: int,
-    progress: bool | None,
-) -> tuple[Summit, Vector]:
-    """The highest of the climbs from every start, and the first of the default starts."""
-    coefficients = engine.binding.coefficients
-    free = coefficients.free(held)
-    defaults = [coefficients.moved(point, held) for point in starts(engine.binding)]
-    origin = defaults[0]
-    check_scale(engine.binding, origin, "fixed")
-    extra = [
-        coefficients.moved(point, held) for point in scattered(engine.binding, origin, restarts)
-    ]
-
-    with Progress(progress) as watch:
-
-        def highest(points: list[Vector], found: list[Summit]) -> Summit:
-            found = found + [climb(engine.objective(), point, free, watch) for point in points]
-            top = max(summit.loglik for summit in found)
-            return next(summit for summit in found if summit.loglik >= top - _BETTER)
-
-        if not given:
-            summit = highest(defaults + extra, [])
-        else:
-            start = coefficients.moved(origin, {**given, **held})
-            check_scale(engine.binding, start, "start")
-            summit = highest([start, *extra], [])
-            # A poor start can strand a climb on a plateau, which says nothing about the data.
-            if survey(summit, free, coefficients).kind != "peak":
-                summit = highest(defaults, [summit])
-        again = [coefficients.moved(point, held) for point in escapes(engine.binding, summit.theta)]
-        summit = highest(again, [summit])
-    return summit if held else _relabelled(engine, summit, free), origin
-
-
-def check_scale(binding: Binding, theta: Vector, role: str) -> None:
-    """Refuse coefficients that give more animals than the arithmetic can hold."""
-    for name, predictor in binding.coefficients.predictors.items():
-        if predictor.group.link is Link.LOG and predictor.group.name != "dispersion":
-            value = np.where(predictor.used, predictor(theta), 0)
-            if value.max() > _LARGEST_LOG:
-                raise ModelError(
-                    f"With `{role}`, the log of {predictor.group.meaning} is {value.max():.4g} at "
-                    f"{predictor.describe(int(value.argmax()))}. Coefficients belong on the link "
-                    f"scale, so give the log of {name}; and check any offset."
-                )
 
 
 def _check_bound(
@@ -146,16 +90,3 @@ def _check_bound(
             "place: without it, the likelihood goes on rising. Leave max_abundance out.",
             TruncationWarning,
         )
-
-
-def _relabelled(engine: Engine, summit: Summit, free: np.ndarray) -> Summit:
-    """The same maximum with its classes in their standard order, where the formulas allow it."""
-    coefficients, abundance = engine.binding.coefficients, engine.binding.model.abundance
-    predictors = [coefficients.predictors[group.name] for group in abundance._groups()]
-    if len(predictors) == 1:
-        return summit
-    guess = abundance._relabelled({p.group.name: p(summit.theta) for p in predictors})
-    if guess is None:
-        return summit
-    found = climb(engine.objective(), coefficients.nearest(guess, summit.theta), free)
-    return found if found.loglik > summit.loglik - _BETTER else summit

@@ -127,8 +127,8 @@ class OpenEngine:
         if lost.sum() > REAL_MASS:
             warn(
                 f"max_abundance={self._given} cuts off real probability mass in periods after the "
-                f"counts, most at {self.binding.origins.describe(int(lost.argmax()))}, so abundance "
-                "there comes out too low. Leave max_abundance out.",
+                f"counts, most at {self.binding.origins.describe(int(lost.argmax()))}, so "
+                "abundance there comes out too low. Leave max_abundance out.",
                 TruncationWarning,
             )
         return found

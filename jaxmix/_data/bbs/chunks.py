@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxmix._data.bbs.columns import RESTORE
 from jaxmix._data.bbs.release import File
-from jaxmix._data.delimited import _describe_line
+from jaxmix._data.delimited import describe_line
 from jaxmix._data.table import Table, check_names, matching
 from jaxmix._data.values import MISSING
 from jaxmix._errors import DataError, counted
@@ -74,7 +74,7 @@ def _parse(data: bytes, name: str, line: int, header: Header, used: list[str]) -
             low_memory=False,
         )
     cells = {column: frame.iloc[:, i].to_numpy() for i, column in enumerate(used)}
-    describe = partial(_describe_line, name, line + np.flatnonzero(filled))
+    describe = partial(describe_line, name, line + np.flatnonzero(filled))
     return Table(name, dict(cells), frame.index, describe, decimal=".")
 
 

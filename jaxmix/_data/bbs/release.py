@@ -12,7 +12,7 @@ from functools import partial
 from pathlib import Path, PurePosixPath
 from typing import IO, NamedTuple, final
 
-from jaxmix._data.files import _guess
+from jaxmix._data.files import guess_encoding
 from jaxmix._errors import DataError
 
 # Migrants, vehicles and the old files by species have the count files' columns, but other contents.
@@ -37,7 +37,7 @@ class File(NamedTuple):
     @contextmanager
     def text(self) -> Iterator[IO[str]]:
         with _reading(self), self.open() as stream:
-            codec = _guess(stream.read(400))
+            codec = guess_encoding(stream.read(400))
             stream.seek(0)
             # Releases mix Latin-1 and UTF-8, but every cell that is used is ASCII in both.
             codec = codec if codec.startswith("utf-16") else "utf-8"

@@ -6,12 +6,12 @@ from functools import lru_cache
 from typing import Any
 
 from jaxmix._errors import FormulaError
-from jaxmix._formulas._columns import Columns, Describe
-from jaxmix._formulas._design import Design, Matrix, in_formula, learn
-from jaxmix._formulas._expressions import columns_in
-from jaxmix._formulas._limits import MAX_LENGTH
-from jaxmix._formulas._terms import Variable, read_terms
-from jaxmix._formulas._values import Mask
+from jaxmix._formulas.design import Design, Matrix, in_formula, learn
+from jaxmix._formulas.expressions import columns_in
+from jaxmix._formulas.inputs import Columns, Describe
+from jaxmix._formulas.limits import MAX_LENGTH
+from jaxmix._formulas.terms import Variable, read_terms
+from jaxmix._formulas.values import Mask
 
 
 @dataclass(frozen=True)

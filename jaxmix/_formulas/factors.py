@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxmix._errors import FormulaError, FormulaWarning, suggestion, warn
-from jaxmix._formulas._values import (
+from jaxmix._formulas.values import (
     Contrast,
     Labels,
     State,

@@ -8,17 +8,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxmix._errors import FormulaError, listing, suggestion
-from jaxmix._formulas import _columns
-from jaxmix._formulas._columns import Columns, Data, Describe
-from jaxmix._formulas._expressions import columns_in, evaluate
-from jaxmix._formulas._factors import find_level
-from jaxmix._formulas._layout import Coding, Layout, lay_out
-from jaxmix._formulas._limits import MAX_CELLS, MAX_COLUMNS
-from jaxmix._formulas._terms import Variable
-from jaxmix._formulas._values import Basis, Contrast, Floats, Labels, Mask, State
+from jaxmix._formulas import inputs
+from jaxmix._formulas.expressions import columns_in, evaluate
+from jaxmix._formulas.factors import find_level
+from jaxmix._formulas.inputs import Columns, Data, Describe
+from jaxmix._formulas.layout import Coding, Layout, lay_out
+from jaxmix._formulas.limits import MAX_CELLS, MAX_COLUMNS
+from jaxmix._formulas.terms import Variable
+from jaxmix._formulas.values import Basis, Contrast, Floats, Labels, Mask, State
 
 if TYPE_CHECKING:
-    from jaxmix._formulas._formula import Formula
+    from jaxmix._formulas.formula import Formula
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,10 +62,10 @@ class Design:
         """
         formula = self.formula
         with _evaluating(formula):
-            data = _columns.read_columns(formula.variables, columns, size)
+            data = inputs.read_columns(formula.variables, columns, size)
             numeric = _columns_of((*formula.factors, *formula.offsets), skip_factors=True)
             for name, kind in self.state["kinds"].items():
-                data[name] = _columns.conform(
+                data[name] = inputs.conform(
                     name, data[name], kind, describe, may_be_text=name not in numeric
                 )
             parts = list(_parts(formula.factors, data, size, self.state))
@@ -81,7 +81,7 @@ class Design:
     ) -> Matrix:
         formula, layout = self.formula, self._layout
         _check_size(size, len(layout.names))
-        valid = _columns.known_rows(data, size)
+        valid = inputs.known_rows(data, size)
 
         def require(good: Mask, label: str, sources: Iterable[Variable]) -> None:
             if good.all():
@@ -90,15 +90,15 @@ class Design:
             if used is not None and (bad := used & ~good).any():
                 raise _unusable(label, sources, bad, data, describe)
 
-        inputs: list[Any] = []
+        coded: list[Any] = []
         for factor, part, (_, levels, *_) in zip(
             formula.factors, parts, self.state["codings"], strict=True
         ):
             if isinstance(part, Labels):
-                inputs.append(part.recode(tuple(levels)))
-                require(inputs[-1] >= 0, f"{factor.label} has no level", [factor])
+                coded.append(part.recode(tuple(levels)))
+                require(coded[-1] >= 0, f"{factor.label} has no level", [factor])
             else:
-                inputs.append(part.columns if isinstance(part, Basis) else part)
+                coded.append(part.columns if isinstance(part, Basis) else part)
 
         values = np.empty((len(layout.names), size))
         for out, pieces, term in zip(values, layout.columns, layout.term_of, strict=True):
@@ -106,7 +106,7 @@ class Design:
                 out.fill(1.0)
                 continue
             for position, (index, _, column, by_level) in enumerate(pieces):
-                source = inputs[index] if column is None else inputs[index][column]
+                source = coded[index] if column is None else coded[index][column]
                 source = source if by_level is None else by_level[source]
                 if position:
                     out *= source
@@ -132,8 +132,8 @@ def learn(
     formula: "Formula", columns: Columns, size: int, used: Mask, describe: Describe
 ) -> tuple[Design, Matrix]:
     with _evaluating(formula):
-        data = _columns.read_columns(formula.variables, columns, size)
-        kinds = {name: _columns.kind_of(column) for name, column in data.items()}
+        data = inputs.read_columns(formula.variables, columns, size)
+        kinds = {name: inputs.kind_of(column) for name, column in data.items()}
         state: State = {"kinds": kinds, "transforms": {}, "codings": []}
         parts = list(_parts(formula.factors, data, size, state))
         for factor, part in zip(formula.factors, parts, strict=True):
@@ -211,7 +211,7 @@ def _check_levels(
     if not unknown.any():
         return
     row = int(unknown.argmax())
-    where = f"at {describe(row)}, where {_columns.row_values(_columns_of([factor]), data, row)}"
+    where = f"at {describe(row)}, where {inputs.row_values(_columns_of([factor]), data, row)}"
     if part.codes[row] < 0:
         known = listing([repr(level) for level in levels], 12)
         raise FormulaError(f"{factor.label} has no level {where}. Its levels are {known}.")
@@ -228,7 +228,7 @@ def _unusable(
     label: str, sources: Iterable[Variable], bad: Mask, data: Data, describe: Describe
 ) -> FormulaError:
     row, count = int(bad.argmax()), int(bad.sum())
-    values = _columns.row_values(_columns_of(sources), data, row)
+    values = inputs.row_values(_columns_of(sources), data, row)
     others = f" (the first of {count:,} such rows)" if count > 1 else ""
     return FormulaError(
         f"{label} at {describe(row)}, where {values}{others}. Change the term or correct the data."

@@ -9,8 +9,8 @@ import ast
 import math
 
 from jaxmix._errors import FormulaError
-from jaxmix._formulas._limits import MAX_COLUMNS, MAX_DEPTH
-from jaxmix._formulas._tokens import NAME, Token, Tokens, unexpected
+from jaxmix._formulas.limits import MAX_COLUMNS, MAX_DEPTH
+from jaxmix._formulas.tokens import NAME, Token, Tokens, unexpected
 
 CONSTANTS = {"pi": math.pi, "np.pi": math.pi, "np.e": math.e}
 METHODS = ("mean", "std", "median", "min", "max")

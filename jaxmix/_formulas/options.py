@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from jaxmix._formulas._limits import MAX_DEGREE, MAX_SPLINE
-from jaxmix._formulas._values import Contrast
+from jaxmix._formulas.limits import MAX_DEGREE, MAX_SPLINE
+from jaxmix._formulas.values import Contrast
 
 
 class Option(NamedTuple):

@@ -12,10 +12,10 @@ from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.types import ASTNode
 
 from jaxmix._errors import FormulaError
-from jaxmix._formulas._expressions import Column, Expression, check
-from jaxmix._formulas._limits import MAX_DEPTH, MAX_ORDER, MAX_PRODUCTS, MAX_TERMS
-from jaxmix._formulas._syntax import TOO_DEEP, read_variable
-from jaxmix._formulas._tokens import END, Tokens, unexpected
+from jaxmix._formulas.expressions import Column, Expression, check
+from jaxmix._formulas.limits import MAX_DEPTH, MAX_ORDER, MAX_PRODUCTS, MAX_TERMS
+from jaxmix._formulas.syntax import TOO_DEEP, read_variable
+from jaxmix._formulas.tokens import END, Tokens, unexpected
 
 _PARSER = DefaultFormulaParser()
 _OPERATORS = _PARSER.operator_resolver.operator_table  # type: ignore[attr-defined]

@@ -8,11 +8,11 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from jaxmix._errors import FormulaError, counted, listing, suggestion
-from jaxmix._formulas._functions import FACTORS, FUNCTIONS, OPERATORS, TRUTH_LEVELS, Function
-from jaxmix._formulas._limits import MAX_DEPTH
-from jaxmix._formulas._options import OPTIONS, option_name, several
-from jaxmix._formulas._syntax import CONSTANTS, TOO_DEEP
-from jaxmix._formulas._values import Contrast, State, Value, as_numbers
+from jaxmix._formulas.functions import FACTORS, FUNCTIONS, OPERATORS, TRUTH_LEVELS, Function
+from jaxmix._formulas.limits import MAX_DEPTH
+from jaxmix._formulas.options import OPTIONS, option_name, several
+from jaxmix._formulas.syntax import CONSTANTS, TOO_DEEP
+from jaxmix._formulas.values import Contrast, State, Value, as_numbers
 
 _CONTRASTS = [f"contr.{name}" for name in ("treatment", "sum", "helmert", "poly", "SAS", "diff")]
 

@@ -15,8 +15,8 @@ import pandas as pd
 from formulaic.transforms.contrasts import ContrastsRegistry
 
 from jaxmix._errors import FormulaError
-from jaxmix._formulas._limits import MAX_COLUMNS
-from jaxmix._formulas._values import Floats
+from jaxmix._formulas.limits import MAX_COLUMNS
+from jaxmix._formulas.values import Floats
 
 Products = tuple[tuple[int, ...], ...]
 

@@ -11,7 +11,7 @@ import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
 from jaxmix._errors import FormulaError, counted
-from jaxmix._formulas._values import Basis, Floats, State
+from jaxmix._formulas.values import Basis, Floats, State
 
 Numbers = tuple[float, ...]
 _CHUNK = 1 << 16

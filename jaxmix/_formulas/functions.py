@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxmix._formulas import _factors, _transforms
+from jaxmix._formulas import factors, transforms
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ def _logical(test: Callable[..., Any], inputs: int = 2) -> Function:
 
 
 def _summary(statistic: Callable[..., Any], **defaults: Any) -> Function:
-    call = partial(_transforms.summary, statistic, **defaults)
+    call = partial(transforms.summary, statistic, **defaults)
     return Function(call, options=("na_rm", *defaults), learns=True)
 
 
@@ -74,21 +74,21 @@ FUNCTIONS = {
     "ceiling": Function(np.ceil),
     "pmin": Function(lambda *values: reduce(np.minimum, values), None),
     "pmax": Function(lambda *values: reduce(np.maximum, values), None),
-    "ifelse": Function(_factors.ifelse, 3, text=True),
+    "ifelse": Function(factors.ifelse, 3, text=True),
     "sd": _summary(np.std, ddof=1),
-    "scale": Function(_transforms.scale, options=("center", "scale", "ddof"), learns=True),
-    "center": Function(partial(_transforms.scale, scale=False), learns=True),
-    "factor": Function(_factors.factor, options=("levels",), text=True),
-    "as.factor": Function(_factors.factor, text=True),
-    "C": Function(_factors.factor, options=("contrasts", "levels"), text=True),
-    "relevel": Function(_factors.relevel, options=("ref",), needs=("ref",), learns=True, text=True),
-    "as.numeric": Function(_factors.as_numeric, learns=True, text=True),
-    "poly": _basis(_transforms.poly, "degree", "raw"),
-    "bs": _basis(_transforms.bs, "df", "knots", "degree", "intercept", "boundary_knots", *_BOUNDS),
-    "ns": _basis(_transforms.ns, "df", "knots", "intercept", "boundary_knots"),
+    "scale": Function(transforms.scale, options=("center", "scale", "ddof"), learns=True),
+    "center": Function(partial(transforms.scale, scale=False), learns=True),
+    "factor": Function(factors.factor, options=("levels",), text=True),
+    "as.factor": Function(factors.factor, text=True),
+    "C": Function(factors.factor, options=("contrasts", "levels"), text=True),
+    "relevel": Function(factors.relevel, options=("ref",), needs=("ref",), learns=True, text=True),
+    "as.numeric": Function(factors.as_numeric, learns=True, text=True),
+    "poly": _basis(transforms.poly, "degree", "raw"),
+    "bs": _basis(transforms.bs, "df", "knots", "degree", "intercept", "boundary_knots", *_BOUNDS),
+    "ns": _basis(transforms.ns, "df", "knots", "intercept", "boundary_knots"),
     **{
         name: _basis(
-            partial(_transforms.cubic, name),
+            partial(transforms.cubic, name),
             *("df", "knots", *_BOUNDS, "constraints"),
             needs=("df", "knots"),
         )
@@ -98,7 +98,7 @@ FUNCTIONS = {
     **{f"np.{name}": Function(getattr(np, name)) for name in ("ceil", "square")},
     **{f"np.arc{name}": _MATHS[f"a{name}"] for name in ("sin", "cos", "tan")},
     **{f"np.{name}": Function(getattr(np, name), 2) for name in ("minimum", "maximum", "power")},
-    "np.where": Function(_factors.ifelse, 3, text=True),
+    "np.where": Function(factors.ifelse, 3, text=True),
     "np.std": _summary(np.std, ddof=0),
 }
 
@@ -119,13 +119,13 @@ OPERATORS: dict[type[ast.AST], Function] = {
     ast.BitAnd: _logical(np.logical_and),
     ast.BitOr: _logical(np.logical_or),
     ast.Invert: _logical(np.logical_not, 1),
-    ast.Eq: Function(_factors.equal, 2, learns=True, text=True, logical=True),
+    ast.Eq: Function(factors.equal, 2, learns=True, text=True, logical=True),
     ast.NotEq: Function(
-        partial(_factors.equal, negate=True), 2, learns=True, text=True, logical=True
+        partial(factors.equal, negate=True), 2, learns=True, text=True, logical=True
     ),
-    ast.In: Function(_factors.among, options=("table",), text=True, logical=True),
+    ast.In: Function(factors.among, options=("table",), text=True, logical=True),
 }
 
 # A test is 1 or 0 in arithmetic, but as a factor its levels read False and True.
-TRUTH_LEVELS = Function(lambda test: _factors.ifelse(test, "True", "False"))
+TRUTH_LEVELS = Function(lambda test: factors.ifelse(test, "True", "False"))
 FACTORS = tuple(FUNCTIONS[name] for name in ("factor", "as.factor", "C", "relevel"))

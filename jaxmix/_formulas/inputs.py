@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmix._errors import FormulaError, listing, suggestion
-from jaxmix._formulas._values import (
+from jaxmix._formulas.values import (
     Floats,
     Labels,
     Mask,

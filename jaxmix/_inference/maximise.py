@@ -1,0 +1,83 @@
+"""The search for the highest maximum, over several starts."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from jaxmix._errors import ModelError
+from jaxmix._inference.progress import Progress
+from jaxmix._inference.starts import escapes, scattered, starts
+from jaxmix._likelihood.binding import Binding
+from jaxmix._likelihood.coefficients import Vector
+from jaxmix._likelihood.engine import Engine
+from jaxmix._optimise.geometry import survey
+from jaxmix._optimise.search import Summit, climb
+from jaxmix._parts import Link
+
+# A later start must gain this much to displace an earlier one.
+_BETTER = 1e-6
+_LARGEST_LOG = 250.0
+
+
+def maximise(
+    engine: Engine,
+    held: Mapping[int, float],
+    given: Mapping[int, float],
+    restarts: int,
+    progress: bool | None,
+) -> tuple[Summit, Vector]:
+    """The highest of the climbs from every start, and the first of the default starts."""
+    coefficients = engine.binding.coefficients
+    free = coefficients.free(held)
+    defaults = [coefficients.moved(point, held) for point in starts(engine.binding)]
+    origin = defaults[0]
+    check_scale(engine.binding, origin, "fixed")
+    extra = [
+        coefficients.moved(point, held) for point in scattered(engine.binding, origin, restarts)
+    ]
+
+    with Progress(progress) as watch:
+
+        def highest(points: list[Vector], found: list[Summit]) -> Summit:
+            found = found + [climb(engine.objective(), point, free, watch) for point in points]
+            top = max(summit.loglik for summit in found)
+            return next(summit for summit in found if summit.loglik >= top - _BETTER)
+
+        if not given:
+            summit = highest(defaults + extra, [])
+        else:
+            start = coefficients.moved(origin, {**given, **held})
+            check_scale(engine.binding, start, "start")
+            summit = highest([start, *extra], [])
+            # A poor start can strand a climb on a plateau, which says nothing about the data.
+            if survey(summit, free, coefficients).kind != "peak":
+                summit = highest(defaults, [summit])
+        again = [coefficients.moved(point, held) for point in escapes(engine.binding, summit.theta)]
+        summit = highest(again, [summit])
+    return summit if held else _relabelled(engine, summit, free), origin
+
+
+def check_scale(binding: Binding, theta: Vector, role: str) -> None:
+    """Refuse coefficients that give more animals than the arithmetic can hold."""
+    for name, predictor in binding.coefficients.predictors.items():
+        if predictor.group.link is Link.LOG and predictor.group.name != "dispersion":
+            value = np.where(predictor.used, predictor(theta), 0)
+            if value.max() > _LARGEST_LOG:
+                raise ModelError(
+                    f"With `{role}`, the log of {predictor.group.meaning} is {value.max():.4g} at "
+                    f"{predictor.describe(int(value.argmax()))}. Coefficients belong on the link "
+                    f"scale, so give the log of {name}; and check any offset."
+                )
+
+
+def _relabelled(engine: Engine, summit: Summit, free: np.ndarray) -> Summit:
+    """The same maximum with its classes in their standard order, where the formulas allow it."""
+    coefficients, abundance = engine.binding.coefficients, engine.binding.model.abundance
+    predictors = [coefficients.predictors[group.name] for group in abundance._groups()]
+    if len(predictors) == 1:
+        return summit
+    guess = abundance._relabelled({p.group.name: p(summit.theta) for p in predictors})
+    if guess is None:
+        return summit
+    found = climb(engine.objective(), coefficients.nearest(guess, summit.theta), free)
+    return found if found.loglik > summit.loglik - _BETTER else summit
