@@ -159,7 +159,8 @@ def _failed(summit: Summit) -> str:
     if not np.isfinite(summit.loglik):
         return (
             "The likelihood cannot be computed at the starting values. Check `start`, `fixed` and "
-            "any offsets for values that are far too large on their link scale."
+            "any offsets for values that are far too large on their link scale, and the counts for "
+            "one that is wildly out of line."
         )
     return (
         f"The optimiser stopped after {summit.steps} steps without finding a maximum, so the "

@@ -90,7 +90,7 @@ class Open(eqx.Module):
             eta = dict(zip(sorted(chunk.step_columns), inputs, strict=True))
             return self.dynamics._branches(self.dynamics._inputs(eta, self.abundance), n)
 
-        beyond = np.arange(len(chunk.active))[:, None] >= jnp.asarray(chunk.last)[None]
+        beyond = jnp.arange(len(chunk.active))[:, None] >= jnp.asarray(chunk.last)[None]
         inputs, active = self._inputs(theta, chunk), jnp.asarray(chunk.active)
         bound = jnp.asarray(chunk.bound)
         return smoother.Chain(drivers.log_initial, log_emission, law, inputs, active, beyond, bound)

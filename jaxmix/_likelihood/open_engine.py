@@ -89,9 +89,9 @@ class OpenEngine:
         self._log: list[tuple[Vector, Pass]] = []
 
     def _recall(self, theta: Vector) -> Pass | None:
-        """What the latest pass at or next to `theta` found about the bounds."""
-        near = (found for at, found in reversed(self._log) if np.linalg.norm(at - theta) < 1e-2)
-        return next(near, None)
+        """What the latest pass at `theta` found about the bounds."""
+        same = (found for at, found in reversed(self._log) if np.array_equal(at, theta))
+        return next(same, None)
 
     def _runner(
         self, theta: Vector, series: Series | None = None, ceiling: int | None = None

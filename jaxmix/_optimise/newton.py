@@ -105,15 +105,10 @@ def _update(updates: Any, state: Any, params: Any = None, **extra: Any) -> tuple
     promised = jnp.where(retry, 0, step.promised)
     grace = jnp.where(retry, state.grace - 1, jnp.where(step.leaps, _GRACE, 0))
 
-    # At a sharp minimum the last step is so short that it needs no checking. Just off a curved
-    # ridge the Hessian is not yet singular, so a flat end gets more steps.
-    close = (remaining < 100 * tolerance(best.value)) & (promised > 0.99 * remaining)
-    arrived = step.sharp & close & ~endless
     quiet = jnp.where(remaining < tolerance(best.value), state.quiet + 1, 0)
     idle = jnp.where(keep & (fall > slack), 0, state.idle + 1)
-    done = arrived | (quiet >= 3) | (idle > _PATIENCE) | ~jnp.isfinite(best.value)
-    last = best._replace(params=best.params + step.move, value=best.value - promised)
-    best = _either(arrived, last, best)
+    # Just off a curved ridge the Hessian is not yet singular, so a flat end gets more steps.
+    done = (quiet >= jnp.where(step.sharp, 1, 3)) | (idle > _PATIENCE) | ~jnp.isfinite(best.value)
     target = jnp.where(done, best.params, base.params + step.move)
     return target - params, NewtonState(best, remaining, radius, promised, grace, quiet, idle, done)
 

@@ -35,7 +35,7 @@ SPELLINGS = {
     "byte-order mark": CLEAN.encode("utf-8-sig"),
     "utf-16": CLEAN.encode("utf-16"),
     "utf-16 unmarked": CLEAN.encode("utf-16-be"),
-    "gzip": gzip.compress(CLEAN.encode()),
+    "gzip": gzip.compress(CLEAN.encode(), mtime=0),
     "crlf": CLEAN.replace("\n", "\r\n"),
     "cr": CLEAN.replace("\n", "\r"),
     "blank rows": "\n" + CLEAN.replace("\n", "\n\n,,,\n  \n"),
@@ -96,7 +96,7 @@ def test_code_pages_are_guessed_aloud_or_named(save):
         ("site,count\né,1\n".encode() + b"\xe9,2\n", "Line 3 of survey.csv is not utf-8"),
         (b"PK\x03\x04rest", "Excel"),
         (b"PAR1\x15rest", "Parquet"),
-        (gzip.compress(CLEAN.encode())[:30], "damaged gzip"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:30], "damaged gzip"),
         (b"site,count\n\x00\x01", "Line 2 of survey.csv has binary data"),
     ],
 )

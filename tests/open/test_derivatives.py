@@ -23,18 +23,10 @@ def test_a_fit_is_at_the_twins_maximum_with_the_twins_curvature(name):
     # A fit ends within 5e-5 standard errors of the top.
     slopes = twins.gradient(twin.loglik, fit.coef)
     assert np.sqrt(slopes @ covariance @ slopes) < 1e-4
-    # A fit's curvature dates from before its last step, of at most 5e-4 standard errors.
+    # The limit is the error of the twin's second differences.
     se = np.sqrt(covariance.diagonal())
-    assert_allclose(fit.se, se, rtol=5e-4)
-    assert_allclose(fit.vcov / np.outer(se, se), covariance / np.outer(se, se), atol=5e-4)
-
-    # At the estimate itself, the only limit is the twin's second differences.
-    solution = fit._solution
-    with jax.enable_x64(True):
-        _, _, hessian = solution.engine.objective()(solution.theta)
-    inverse, scale = solution.coefficients.inverse, np.sqrt(information.diagonal())
-    error = (inverse.T @ hessian @ inverse + information) / np.outer(scale, scale)
-    assert_allclose(error, 0, atol=1e-6)
+    assert_allclose(fit.se, se, rtol=1e-5)
+    assert_allclose(fit.vcov / np.outer(se, se), covariance / np.outer(se, se), atol=1e-5)
 
 
 def assert_close(found, expected, dtype):

@@ -184,8 +184,8 @@ def test_willow_tits_have_survival_at_its_boundary_and_the_rest_usable(real_data
     # The other standard errors are those of the limit, in which no animal survives.
     with_none = jm.fit(model, counts, fixed={"survival[Intercept]": -30}, start=fit.coef)
     others = fit.se.index.drop("survival[Intercept]")
-    # Each fit's curvature is taken within 5e-4 standard errors of the top.
-    assert_allclose(fit.se[others], with_none.se[others], rtol=1e-3)
+    # Each fit's curvature is taken within 5e-5 standard errors of the top.
+    assert_allclose(fit.se[others], with_none.se[others], rtol=1e-4)
 
 
 @pytest.mark.parametrize(
