@@ -18,6 +18,7 @@ BENCHMARKS = {
     "bbs": (open_models.bbs, True),
     "tits": (open_models.tits, True),
     "gradient": (open_models.gradient, True),
+    "scaling": (open_models.scaling, False),
     "continental": (open_models.continental, False),
 }
 

@@ -21,7 +21,6 @@ class Fitted(NamedTuple):
     seconds: float
     loglik: float
     status: str
-    steps: int
     coef: dict[str, float]
     gigabytes: float  # the most memory that the process has held so far
 
@@ -48,8 +47,7 @@ def fits(model: Callable[[], Any], tables: list[Callable[[], pd.DataFrame]]) -> 
         fit = jm.fit(model(), counts, progress=False)
         coef, _ = fit.coef, fit.se
         seconds = time.perf_counter() - began
-        steps = fit._solution.summit.steps
-        found.append(Fitted(seconds, fit.loglik, fit.status, steps, coef.to_dict(), _gigabytes()))
+        found.append(Fitted(seconds, fit.loglik, fit.status, coef.to_dict(), _gigabytes()))
         del fit, counts
     return found
 

@@ -19,6 +19,7 @@ TITS = {
     "mixture": "P",
 }
 PLAIN = {"abundance": "~ 1", "detection": "~ 1", "growth": "~ 1", "mixture": "P"}
+KINDS = {True: "Ricker", False: "growth by weather"}
 
 
 def model(
@@ -135,14 +136,14 @@ def tits() -> None:
     )
 
 
-def _gradient_and_products() -> tuple[float, float, float]:
+def _gradient_and_products(bound: int | None) -> tuple[float, float, float]:
     import jax
 
     import jaxmix as jm
 
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", jm.DataWarning)
-    likelihood = jm.likelihood(model(BBS), read(surveys.wood_thrush()), max_abundance=600)
+    likelihood = jm.likelihood(model(BBS), read(surveys.wood_thrush()), max_abundance=bound)
     both = jax.jit(lambda function, at: jax.value_and_grad(function)(at))
     likelihood, at = jax.device_put((likelihood, likelihood.start))
     products = jax.jit(
@@ -160,50 +161,75 @@ def _gradient_and_products() -> tuple[float, float, float]:
 
 
 def gradient() -> None:
-    """Value and gradient on the Wood Thrush at N up to 600, against one pass of bare products."""
-    ours, bare, error = fresh(_gradient_and_products)
-    line(
-        "Wood Thrush, value and gradient",
-        shown(ours),
-        f"bare products {shown(bare)}",
-        f"{ours / bare:.1f}x the time",
-        "4x",
-        ours <= 4 * bare,
-        f"gradient {error:+.0e} of differences",
-    )
+    """Value and gradient on the Wood Thrush, against the products of one pass at N up to 600."""
+    for bound, name in ((None, "chosen bounds"), (600, "N up to 600 on every route")):
+        ours, bare, error = fresh(_gradient_and_products, bound)
+        line(
+            f"Wood Thrush, value and gradient, {name}",
+            shown(ours),
+            f"bare products {shown(bare)}",
+            f"{ours / bare:.1f}x the time",
+            "4x",
+            ours <= 4 * bare,
+            f"gradient {error:+.0e} of differences",
+        )
+
+
+def _continental_model(ricker: bool) -> Any:
+    job = PLAIN | {"mixture": "NB", "growth": "~ 1" if ricker else "~ weather"}
+    return model(job, True, "Ricker" if ricker else "Exponential")
 
 
 def continental() -> None:
-    """How time and memory grow up to 4,000 routes over 55 years."""
-    for name, kind, growth in (
-        ("Ricker", "Ricker", "~ 1"),
-        ("growth by weather", "Exponential", "~ weather"),
-    ):
-        build = functools.partial(model, PLAIN | {"mixture": "NB", "growth": growth}, True, kind)
-        runs = {}
-        for size in ((4000, 55), (1000, 55), (4000, 14)):
-            table = functools.partial(surveys.continental, *size, kind == "Ricker")
-            runs[size] = fresh(fits, build, [table])[0]
-        whole = runs.pop((4000, 55))
-        truth = f"{whole.status}; logit p {whole.coef['detection[Intercept]']:.3f}, truly -0.847"
+    """Whole fits of 4,000 routes over 55 years."""
+    for ricker, name in KINDS.items():
+        table = functools.partial(surveys.continental, 4000, 55, ricker)
+        (fit,) = fresh(fits, functools.partial(_continental_model, ricker), [table])
+        truth = f"{fit.status}; logit p {fit.coef['detection[Intercept]']:.3f}, truly -0.847"
+        work = f"4,000 routes x 55 years, {name}, first call"
         line(
-            f"4,000 routes x 55 years, {name}, first call",
-            shown(whole.seconds),
+            work,
+            shown(fit.seconds),
             "-",
-            f"{whole.gigabytes:.2f} GB",
+            f"{fit.gigabytes:.2f} GB",
             "4 GB",
-            whole.gigabytes < 4,
+            fit.gigabytes < 4,
             truth,
         )
-        for (routes, years), part in runs.items():
-            # The number of Newton steps depends on the data, so sizes are compared by the step.
-            ours, theirs = whole.seconds / whole.steps, part.seconds / part.steps
+
+
+def _step_seconds(ricker: bool, sizes: list[tuple[int, int]]) -> list[float]:
+    """The time of one value, gradient and Hessian at the truth, on parts of one survey."""
+    import jaxmix as jm
+
+    growth = {"growth[Intercept]": -0.015, "growth[weather]": 0.02}
+    if ricker:
+        growth = {"growth[Intercept]": np.log(0.01), "capacity[Intercept]": np.log(120)}
+    logs = {"abundance": 90, "detection": 0.3 / 0.7, "dispersion": 3, "immigration": 0.5}
+    truth = {f"{group}[Intercept]": np.log(value) for group, value in logs.items()} | growth
+    whole, times = surveys.continental(4000, 55, ricker), []
+    for routes, years in sizes:
+        counts = read(whole[(whole["site"] < routes) & (whole["period"] < years)])
+        solution = jm.fit(_continental_model(ricker), counts, fixed=truth, progress=False)._solution
+        times.append(
+            median_seconds(functools.partial(solution.engine.objective(), solution.theta), 1)
+        )
+    return times
+
+
+def scaling() -> None:
+    """How the time of one Newton step grows with routes and with years."""
+    sizes = [(4000, 55), (1000, 55), (4000, 14)]
+    for ricker, name in KINDS.items():
+        whole, *parts = fresh(_step_seconds, ricker, sizes)
+        for (routes, years), part in zip(sizes[1:], parts, strict=True):
+            linear = 4000 * 54 / (routes * (years - 1))
             line(
-                "The same, for one Newton step",
-                shown(ours),
-                f"{routes:,} x {years}: {shown(theirs)}",
-                f"{ours / theirs:.1f}x the time",
-                "linear (4x)",
-                ours <= 4.8 * theirs,
-                part.status,
+                f"4,000 x 55, {name}, one Newton step",
+                shown(whole),
+                f"{routes:,} x {years}: {shown(part)}",
+                f"{whole / part:.1f}x the time",
+                f"linear ({linear:.1f}x)",
+                whole / part <= 1.2 * linear,
+                "-",
             )

@@ -96,7 +96,7 @@ def main() -> None:
     "--max-abundance",
     type=int,
     metavar="K",
-    help="Cut the sum over abundance at K, as unmarked does. It is never needed.",
+    help="Cut the sum over abundance at K, as unmarked does. It is best left out.",
 )
 @click.option(
     "--fixed",

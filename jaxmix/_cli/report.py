@@ -8,6 +8,9 @@ import pandas as pd
 
 from jaxmix._cli.config import ReportSection
 from jaxmix._cli.output import as_text, record
+from jaxmix._data import read_table
+from jaxmix._errors import JaxmixError
+from jaxmix._formulas import parse_formula
 from jaxmix._results.estimate import Estimate
 from jaxmix._results.fit import Fit
 from jaxmix._results.summary import wrapped
@@ -36,6 +39,13 @@ class Report:
             self._estimate("grid_total", fit.total(newdata=base / settings.grid, level=level))
         if settings.forecast and fit.model.dynamics:
             future = base / settings.future if settings.future else None
+            # One table of the future serves every model, including those that read none of it.
+            read = {
+                x for g in fit.model.dynamics._groups() for x in parse_formula(g.formula).variables
+            }
+            keys = {fit.data._names.site, fit.data._names.period}
+            if future and not (read - keys) & set(read_table(future).columns):
+                future = None
             self._table(
                 "forecast", "Forecast", fit.forecast(settings.forecast, future, level=level).totals
             )
@@ -49,8 +59,10 @@ class Report:
         else:
             table = fit.by_period(level=level)
             self._table("periods", "Abundance by period", table)
-            if len(table) > 1:
+            try:
                 self._estimate("trend", fit.trend(table.index[0], table.index[-1], level=level))
+            except JaxmixError as error:
+                self.lines += ["", wrapped(f"There is no trend. {error}")]
         self._estimate("chance_seen", fit.chance_seen(level=level))
 
     def _estimate(self, name: str, estimate: Estimate) -> None:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmix._errors import listing, quoted
+from jaxmix._likelihood import visits
 from jaxmix._likelihood.binding import Binding
 from jaxmix._likelihood.bounds import largest_bound
 from jaxmix._likelihood.coefficients import Predictor
@@ -56,7 +57,7 @@ def judge(binding: Binding, summit: Summit, geometry: Geometry) -> Verdict:
     if geometry.kind == "peak":
         return Verdict("converged", "The likelihood has an interior maximum.")
     if summit.cramped:
-        return _cramped(binding, summit)
+        return _cramped(binding, summit, geometry)
     if geometry.kind == "lost":
         return Verdict("failed", _failed(summit))
     coefficients = binding.coefficients
@@ -121,13 +122,16 @@ def _unbounded(binding: Binding, run: _Run, names: str) -> str:
     )
 
 
-def _cramped(binding: Binding, summit: Summit) -> Verdict:
+def _cramped(binding: Binding, summit: Summit, geometry: Geometry) -> Verdict:
     bound = largest_bound(int(binding.seen.max()))
-    if not np.isfinite(summit.loglik) or bound < 10 * binding.seen.max():
+    detection = binding.coefficients.predictors["detection"]
+    free = geometry.loose(binding.coefficients.transform[detection.span]).all()
+    faint = visits.chance_seen(binding, summit.theta).sum() < 0.1 * binding.visits.sum()
+    if not (np.isfinite(summit.loglik) and free and faint):
         return Verdict(
             "failed",
             f"The model needs more than {bound:,} animals at a site, the most that is tried for "
-            "counts of this size. Check `start` and `fixed`, or split the largest sites.",
+            "counts of this size. Check `start` and `fixed`, or set a larger max_abundance.",
         )
     return Verdict(
         "unbounded",

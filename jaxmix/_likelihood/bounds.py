@@ -14,9 +14,13 @@ from jaxmix._kernels.shapes import round_up
 from jaxmix._likelihood import visits
 from jaxmix._likelihood.binding import Binding
 from jaxmix._likelihood.coefficients import Vector
+from jaxmix._likelihood.series import Series
 
 LADDER = (32, 64, 128, 256, 512, 1024, 1536, 2048, 3072, 4096, 6144, 8192)
+# For a function that is compiled whole, and so gains nothing by sharing widths with others.
+FINE_LADDER = tuple(sorted({*LADDER, 96, 192, 320, 384, 448, 640, 768, 896, 1280}))
 
+_MATRIX_CELLS = 1 << 21  # in one matrix for each site of a chunk, which needs about eight
 _CHEAP = 128  # the widest grid on which it costs little to lose next to nothing
 _LINEAR_COST = 200  # the work for each N beside the matrix products, in columns of a matrix
 _WORTHWHILE = 0.15  # the share of the work that one more rung must save
@@ -80,17 +84,27 @@ def cost(batches: list[Batch]) -> int:
 class Planner:
     """Deals sites into batches. It keeps to the rungs that it has used, which are compiled."""
 
-    def __init__(self, ceiling: int, sites: int, chunk_cells: int | None = None) -> None:
-        self.ceiling = ceiling
+    def __init__(
+        self,
+        series: Series,
+        ceiling: int,
+        chunk_cells: int | None = None,
+        ladder: tuple[int, ...] = LADDER,
+    ) -> None:
+        self.ceiling, self._dense = ceiling, series.matrices_by_site
+        sites = len(series.last)
         top = -(-(ceiling + 1) // 32) * 32
-        self._ladder = np.array([*(width for width in LADDER if width < top), top])
+        self._ladder = np.array([*(width for width in ladder if width < top), top])
         # Small chunks follow the sites' needs closely, and large ones have less overhead.
         self._sites, self._chunk_cells = sites, chunk_cells or (2048 if sites <= 256 else 4096)
+        self._bits = 1 if ladder is LADDER else 5
         self._rungs: set[int] = set()
 
     def _size(self, width: int) -> int:
         fitting = round_up(self._chunk_cells // width, bits=1, least=8)
-        return min(fitting, round_up(self._sites, bits=1, least=8))
+        if self._dense:
+            fitting = min(fitting, max(_MATRIX_CELLS // width**2, 1))
+        return min(fitting, round_up(self._sites, bits=self._bits, least=8))
 
     def _deal(self, rungs: set[int], fits: np.ndarray) -> list[tuple[int, int, int]]:
         """Each batch's width and its slice of the sites, which are in falling order of need."""

@@ -47,6 +47,10 @@ class ClosedEngine:
             return self._packed
         return closed.pack(self.binding, self._bound, unsurveyed=True)
 
+    def __getstate__(self) -> dict[str, Any]:
+        # JAX arrays would come back from a pickle in float32.
+        return {name: value for name, value in vars(self).items() if name != "_on_device"}
+
     def _by_population(self, theta: Vector) -> np.ndarray:
         return self._packed.unpack(_by_site(self._packed.likelihood, theta))
 

@@ -85,7 +85,7 @@ class OpenEngine:
                 f"{self.ceiling:,} animals at a site."
             )
         self._series = Series(binding, binding.last, step_tables(binding))
-        self._planner = bounds.Planner(self.ceiling, len(binding.last))
+        self._planner = bounds.Planner(self._series, self.ceiling)
         self._log: list[tuple[Vector, Pass]] = []
 
     def _recall(self, theta: Vector) -> Pass | None:
@@ -101,7 +101,9 @@ class OpenEngine:
         needs = bounds.guess(self.binding, theta) if found is None else found.needs
         planner = self._planner
         if series is not None or ceiling is not None:
-            planner = bounds.Planner(self.ceiling if ceiling is None else ceiling, len(needs))
+            planner = bounds.Planner(
+                series or self._series, self.ceiling if ceiling is None else ceiling
+            )
         return Runner(series or self._series, planner, needs)
 
     def objective(self) -> Objective:
@@ -124,7 +126,7 @@ class OpenEngine:
         self._check_room(found, "Look fewer periods ahead, or fit with a larger max_abundance.")
         fitted = self._recall(theta)
         lost = found.lost - (0 if fitted is None else fitted.lost)
-        if lost.sum() > REAL_MASS:
+        if self._given is not None and lost.sum() > REAL_MASS:
             warn(
                 f"max_abundance={self._given} cuts off real probability mass in periods after the "
                 f"counts, most at {self.binding.origins.describe(int(lost.argmax()))}, so "
@@ -150,9 +152,8 @@ class OpenEngine:
             found = np.max([self._runner(theta).needs for theta in points], axis=0)
             needs = found + found // 4
         # Nothing runs beside these chunks, so large matrix products must fill the cores.
-        planner = bounds.Planner(
-            self.ceiling, len(needs), 1 << (16 if self._given and series.shared else 13)
-        )
+        cells = 1 << (16 if self._given and series.shared else 14)
+        planner = bounds.Planner(series, self.ceiling, cells, bounds.FINE_LADDER)
         by_width: dict[int, list[Chunk]] = {}
         for width, bound, members in planner.plan(series.sites, needs[series.sites]):
             by_width.setdefault(width, []).append(series.chunk(members, bound))

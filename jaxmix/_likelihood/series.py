@@ -76,6 +76,11 @@ class Series:
         """Whether all sites have the same transitions."""
         return next(iter(self._steps.values())).shape[1] == 1
 
+    @property
+    def matrices_by_site(self) -> bool:
+        """Whether each site needs transition matrices of its own, as it does with survivors."""
+        return not self.shared and "survival" in self._steps
+
     def model(self, width: int) -> Open:
         """The model on a grid of this width."""
         abundance, detection, dynamics = self._parts

@@ -70,6 +70,10 @@ class Dynamics(Part):
         """Where to climb again from, if a fit has ended at a limit that can hide a better one."""
         return []
 
+    def _fates(self) -> tuple[bool, bool]:
+        """Whether some coefficients would give an equilibrium of 0, and whether some give none."""
+        return False, False
+
     def _needs_mean(self) -> bool:
         """Whether `_rates` reads the log of expected initial abundance, as eta["log_mean"]."""
         return False
@@ -212,6 +216,9 @@ class Autoregressive(Dynamics):
     def _rates(self, eta: Predictors, n: _N) -> Rates:
         return Rates(eta["survival"], per_capita=jnp.exp(eta["recruitment"]))
 
+    def _fates(self) -> tuple[bool, bool]:
+        return self.immigration is None, True
+
     def _own_guesses(self, trend: Trend) -> list[Guess]:
         return [{"survival": 0.0, "recruitment": math.log(max(trend.ratio - 0.5, 0.05))}]
 
@@ -263,6 +270,9 @@ class Exponential(Dynamics):
     def _rates(self, eta: Predictors, n: _N) -> Rates:
         return _growing(eta["growth"])
 
+    def _fates(self) -> tuple[bool, bool]:
+        return self.immigration is None, True
+
     def _own_guesses(self, trend: Trend) -> list[Guess]:
         return [{"growth": math.log(trend.ratio)}]
 
@@ -299,6 +309,9 @@ class _DensityDependent(Dynamics):
 
     def _own_guesses(self, trend: Trend) -> list[Guess]:
         return [{"growth": math.log(0.1), "capacity": math.log(trend.crowd)}]
+
+    def _fates(self) -> tuple[bool, bool]:
+        return self.immigration is None and self.zero is not None, False
 
     def _escapes(self, eta: dict[str, np.ndarray], trend: Trend) -> list[Guess]:
         # With r gone to zero, K has no pull on the climb. Yet r / K alone (a pure decline) or r

@@ -70,12 +70,16 @@ def equilibrium(solution: Solution, newdata: Any, level: float) -> pd.DataFrame:
 
     # Dying out and growing without limit are outcomes too, and the interval may reach either.
     dies, endless = tiny <= 0, huge > 0
-    finite = ~(dies | endless)
+    finite, (may_die, may_soar) = ~(dies | endless), model.dynamics._fates()
     with np.errstate(over="ignore", invalid="ignore"):
         estimate = np.select([dies, endless], [0, np.inf], np.exp(root))
         sure = np.where(dies, tiny + z * tiny_se < 0, huge - z * huge_se > 0)
-        lower = np.where(finite & (tiny > z * tiny_se), np.exp(root - z * se), 0)
-        upper = np.where(finite & (huge < -z * huge_se), np.exp(root + z * se), np.inf)
+        lower = np.where(
+            finite & (tiny > (z * tiny_se if may_die else 0)), np.exp(root - z * se), 0
+        )
+        upper = np.where(
+            finite & (huge < (-z * huge_se if may_soar else 0)), np.exp(root + z * se), np.inf
+        )
         table = {
             "estimate": estimate,
             "se": np.where(finite, estimate * se, np.where(sure, 0, np.inf)),

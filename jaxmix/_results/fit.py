@@ -244,7 +244,8 @@ class Fit:
             period: The one period to sum, for counts that have periods. With dynamics, the
                 default is the last.
             newdata: In place of sites, a table with a row of covariates for each place, each the
-                size of a site. Each adds its expected abundance.
+                size of a site. Each adds its expected abundance, which with dynamics is that of the
+                first period.
             level: The interval's coverage.
             coefficient_uncertainty: Whether the interval allows for error in the coefficients, as
                 well as for chance in N itself.

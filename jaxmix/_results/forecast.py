@@ -17,6 +17,7 @@ from jaxmix._results.change import totals_table
 from jaxmix._results.solution import Solution, critical_value
 
 _FURTHEST = 500
+_MOST_CELLS = 100_000_000
 
 
 @final
@@ -43,7 +44,8 @@ def forecast(solution: Solution, ahead: Any, newdata: Any, sites: Any, level: fl
     """Carry each site's distribution of N on through `ahead` more periods."""
     critical_value(level)
     binding, engine, past = solution.binding, solution.engine, solution.binding.populations.periods
-    if not isinstance(engine, OpenEngine) or past is None:
+    dynamics = binding.model.dynamics
+    if not isinstance(engine, OpenEngine) or past is None or dynamics is None:
         raise ModelError("Only a model with dynamics can forecast.")
     if (
         isinstance(ahead, bool)
@@ -52,6 +54,16 @@ def forecast(solution: Solution, ahead: Any, newdata: Any, sites: Any, level: fl
     ):
         raise ModelError(
             f"forecast takes the number of periods ahead, from 1 to {_FURTHEST}, but got {ahead!r}."
+        )
+    length = len(past) + ahead
+    if (
+        length * dynamics.generations > units.MOST_STEPS
+        or ahead * length * len(binding.origins) > _MOST_CELLS
+    ):
+        raise ModelError(
+            f"A forecast of {ahead} periods is too large for this study: it may span "
+            f"{units.MOST_STEPS:,} steps, and periods ahead x all periods x sites may be "
+            f"{_MOST_CELLS:,}. Look fewer periods ahead."
         )
     steps = range(1, ahead + 1)
     later = [past[-1] + k if past.dtype.kind in "iu" else f"{past[-1]}+{k}" for k in steps]

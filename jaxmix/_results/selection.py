@@ -39,6 +39,13 @@ def _masked(populations: Units, mask: Any, values: np.ndarray) -> np.ndarray:
         if index.nlevels == populations.index.nlevels > 1:
             return populations.index.isin(index[values])
         if index.name is not None or not index.equals(pd.RangeIndex(len(index))):
+            # A filtered frame keeps its row numbers, which are easily taken for site numbers.
+            numbered = index.name is None and index.dtype.kind in "iu"
+            if numbered and set(map(str, index)) != set(map(str, counts.sites)):
+                raise DataError(
+                    "The mask's index holds row numbers, not sites. Index it by site, or give the "
+                    "sites' labels."
+                )
             return np.isin(populations.site, counts._locate(index.get_level_values(0)[values]))
     if len(values) != len(counts.sites):
         raise DataError(f"The mask has {len(values)} values for {len(counts.sites)} sites.")

@@ -104,3 +104,22 @@ def test_the_bbs_config_has_the_papers_fourteen_models():
     assert stages.to_dict() == {"initial abundance": 3, "detection": 3, "dynamics": 8}
     for options in (dict(model["dynamics"]) for model in models if "dynamics" in model):
         getattr(jm, options.pop("kind"))(**options)
+
+
+def test_a_rotating_panel_without_a_trend_still_gets_its_report(jaxmix, years):
+    table = pd.read_csv("years.csv")
+    table[table["site"] % 5 == table["year"] % 5].to_csv("years.csv", index=False)
+    Path("run.toml").write_text(f"{DATA}[[model]]\n")
+    result = jaxmix("run", "run.toml")
+    assert result.exit_code == 0
+    assert "There is no trend. No site has an estimate" in result.stdout
+
+
+def test_a_model_that_reads_nothing_of_the_future_is_still_forecast(jaxmix, years):
+    Path("rain.csv").write_text("year,rain\n2024,1\n2025,0\n")
+    report = '[report]\ntotals = false\nforecast = 2\nfuture = "rain.csv"\n'
+    model = '[[model]]\ndetection = "~ wind"\ndynamics = { kind = "Exponential" }\n'
+    Path("run.toml").write_text(DATA + report + model)
+    found, _ = jaxmix.json("run", "run.toml")
+    expected = by_wind(years).forecast(2).totals.loc[2026, "total"]
+    assert found["models"]["model 1"]["forecast"]["2026"]["total"] == pytest.approx(expected)

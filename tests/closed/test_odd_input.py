@@ -108,3 +108,15 @@ def test_bad_arguments_get_a_message(fit, case):
     call, message = BAD_CALLS[case]
     with pytest.raises(jm.JaxmixError, match=message):
         call(fit)
+
+
+def test_an_unpickled_fit_profiles_as_the_original_does(fit):
+    copy, name = pickle.loads(pickle.dumps(fit)), "detection[Intercept]"
+    expected = fit.confint(method="profile", names=name)
+    assert copy.confint(method="profile", names=name).equals(expected)
+
+
+def test_row_numbers_in_a_mask_are_not_taken_for_sites(fit):
+    table = fit.data.to_frame()
+    with pytest.raises(jm.DataError, match="row numbers, not sites"):
+        fit.total(table.groupby("site").head(1)["count"] > 1)

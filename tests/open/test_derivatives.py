@@ -27,6 +27,9 @@ def test_a_fit_is_at_the_twins_maximum_with_the_twins_curvature(name):
     se = np.sqrt(covariance.diagonal())
     assert_allclose(fit.se, se, rtol=1e-5)
     assert_allclose(fit.vcov / np.outer(se, se), covariance / np.outer(se, se), atol=1e-5)
+    scale = np.sqrt(information.diagonal())
+    error = (np.linalg.inv(fit.vcov) - information) / np.outer(scale, scale)
+    assert_allclose(error, 0, atol=1e-6)
 
 
 def assert_close(found, expected, dtype):

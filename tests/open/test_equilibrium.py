@@ -95,3 +95,18 @@ def test_an_interval_is_open_above_where_growth_might_be_positive():
 def test_new_data_must_have_the_covariates_of_the_dynamics():
     with pytest.raises(jm.DataError, match="needs 'rain'"):
         cases.fitted("exponential")[0].equilibrium({"elev": [0.0]})
+
+
+@pytest.mark.parametrize("kind", [jm.Ricker, jm.Gompertz])
+def test_a_vague_growth_rate_leaves_the_equilibrium_at_the_capacity(kind):
+    random = np.random.default_rng(0)
+    animals = [random.poisson(4, 12)]
+    for _ in range(3):
+        animals.append(random.poisson(animals[-1] * np.exp(0.25 * (1 - animals[-1] / 5))))
+    counts = jm.Counts.from_arrays(
+        random.binomial(np.transpose(animals)[..., None], 0.7, (12, 4, 2))
+    )
+    fit = jm.fit(jm.Model(jm.Poisson(), jm.Binomial(), kind()), counts)
+    # So vague that a Wald interval of r itself would include zero.
+    assert fit.se["growth[Intercept]"] > 0.52
+    assert_allclose(fit.equilibrium(), fit.predict("capacity").iloc[:1], rtol=1e-9)
