@@ -92,12 +92,7 @@ class Twin:
         self._remembered = {}
 
     def eta(self, coef, group, table):
-        columns = [
-            value * (np.ones(len(table)) if term == "Intercept" else table[term].to_numpy(float))
-            for (owner, term), value in zip(self.terms, coef, strict=True)
-            if owner == group
-        ]
-        return np.sum(columns, axis=0)
+        return twins.predictor(self.terms, coef, group, table)
 
     def prior(self, coef, table, n):
         groups = set(self.groups) - {"detection", *STEP_GROUPS}

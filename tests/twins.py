@@ -6,6 +6,16 @@ from scipy import optimize, stats
 from scipy.special import expit, logsumexp, softmax
 
 
+def predictor(terms, coef, group, table):
+    """A group's linear predictor, from (group, column) pairs and their coefficients."""
+    columns = [
+        value * (np.ones(len(table)) if term == "Intercept" else table[term].to_numpy(float))
+        for (owner, term), value in zip(terms, coef, strict=True)
+        if owner == group
+    ]
+    return np.sum(columns, axis=0)
+
+
 def pmf(kind, eta, n):
     """P(N = n) with shape (site, n), from each group's linear predictor by site."""
     eta = {group: np.asarray(values)[:, None] for group, values in eta.items()}
@@ -43,12 +53,7 @@ class Twin:
         self.y = self.rows["count"].to_numpy(float)[:, None]
 
     def eta(self, coef, group, table):
-        columns = [
-            value * (np.ones(len(table)) if term == "Intercept" else table[term].to_numpy(float))
-            for (owner, term), value in zip(self.terms, coef, strict=True)
-            if owner == group
-        ]
-        return np.sum(columns, axis=0)
+        return predictor(self.terms, coef, group, table)
 
     def prior(self, coef, table=None):
         """P(N = n) at the sites, or at the rows of another table."""

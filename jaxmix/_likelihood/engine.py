@@ -89,7 +89,7 @@ def report_loss(bound: int, lost: np.ndarray, describe: Callable[[int], str]) ->
         warn(
             f"max_abundance={bound} cuts off real probability: {np.nanmax(lost):.2%} of the "
             f"probability mass of N at {describe(int(np.nanargmax(lost)))}, and "
-            f"{np.nanmean(lost):.2%} on average. The results depend on the bound, so leave "
+            f"{100 * np.nanmean(lost):.2g}% on average. The results depend on the bound, so leave "
             "max_abundance out.",
             TruncationWarning,
         )

@@ -107,6 +107,8 @@ def test_a_vague_growth_rate_leaves_the_equilibrium_at_the_capacity(kind):
         random.binomial(np.transpose(animals)[..., None], 0.7, (12, 4, 2))
     )
     fit = jm.fit(jm.Model(jm.Poisson(), jm.Binomial(), kind()), counts)
-    # So vague that a Wald interval of r itself would include zero.
-    assert fit.se["growth[Intercept]"] > 0.52
-    assert_allclose(fit.equilibrium(), fit.predict("capacity").iloc[:1], rtol=1e-9)
+    # So vague that a 99% Wald interval of r itself would include zero.
+    assert fit.se["growth[Intercept]"] > 1 / 2.57
+    assert_allclose(
+        fit.equilibrium(level=0.99), fit.predict("capacity", level=0.99).iloc[:1], rtol=1e-9
+    )
