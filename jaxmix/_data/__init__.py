@@ -1,11 +1,25 @@
 """Users' files, frames and arrays, read and checked once. This layer knows no JAX."""
 
 from jaxmix._data.bbs import read_bbs
+from jaxmix._data.cells import CellTable
 from jaxmix._data.counts import Counts
+from jaxmix._data.detections import Detections
 from jaxmix._data.levels import Level
 from jaxmix._data.read import read_counts
+from jaxmix._data.read_animals import read_detections
 from jaxmix._data.sources import read_table
 from jaxmix._data.table import Table
 from jaxmix._data.values import Values
 
-__all__ = ["Counts", "Level", "Table", "Values", "read_bbs", "read_counts", "read_table"]
+__all__ = [
+    "CellTable",
+    "Counts",
+    "Detections",
+    "Level",
+    "Table",
+    "Values",
+    "read_bbs",
+    "read_counts",
+    "read_detections",
+    "read_table",
+]

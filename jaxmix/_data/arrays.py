@@ -1,4 +1,4 @@
-"""Counts from arrays whose axes are site, period and visit."""
+"""Counts from arrays whose axes are site, period, visit and cell."""
 
 import math
 from collections.abc import Mapping
@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxmix._data.gather import gather
 from jaxmix._data.keys import Key, describe, numbered
+from jaxmix._data.labels import CellColumn, Everywhere
 from jaxmix._data.rows import Covariate, Rows
 from jaxmix._data.sources import copy_cells, is_polars, read_table
 from jaxmix._data.table import Table
@@ -18,18 +20,26 @@ from jaxmix._errors import DataError, counted, quoted
 _SOURCE = "the arrays"
 
 
-def read_arrays(counts: Any, covariates: Mapping[str, Any], sites: Any, periods: Any) -> Rows:
+def read_arrays(
+    counts: Any, covariates: Mapping[str, Any], sites: Any, periods: Any, cell_labels: Any
+) -> Rows:
     """Lay arrays out long. `covariates` holds the user's mapping, or None, for each level."""
     cells = _rectangular(counts, "counts")
-    if not 1 <= cells.ndim <= 3 or 0 in cells.shape:
+    split = cell_labels is not None
+    if covariates["cell"] is not None and not split:
+        raise DataError("cell_covariates needs cells=, with a label for each cell.")
+    # The axes of the visits, which are all of them unless the last is for cells.
+    outer = cells.shape[: cells.ndim - split]
+    last = ", cell" if split else ""
+    if not 1 <= len(outer) <= 3 or 0 in cells.shape:
         raise DataError(
-            f"counts has shape {cells.shape}. It must be (site,), (site, visit) or "
-            "(site, period, visit), with at least one of each."
+            f"counts has shape {cells.shape}. It must be (site{last or ','}), (site, visit{last}) "
+            f"or (site, period, visit{last}), with at least one of each."
         )
-    if cells.ndim < 3 and (periods is not None or covariates["period"] is not None):
+    if len(outer) < 3 and (periods is not None or covariates["period"] is not None):
         raise DataError(
-            f"counts has shape {cells.shape}, which has no axis for periods. Shape it "
-            "(site, period, visit); with one visit in each period, that is counts[:, :, None]."
+            f"counts has shape {cells.shape}, which has no axis for periods. Shape it (site, "
+            f"period, visit{last}); with one visit in each period, that is counts[:, :, None]."
         )
     given = {level: _named_arrays(arrays, level) for level, arrays in covariates.items()}
     listed = given["site"].pop("site", None)
@@ -43,9 +53,11 @@ def read_arrays(counts: Any, covariates: Mapping[str, Any], sites: Any, periods:
             "The column 'site' of site_covariates does not match sites. Put its rows in the order "
             "of the counts."
         )
-    if cells.ndim == 3:
+    if len(outer) == 3:
         axes["period"] = _labels(periods, "period", cells.shape[1])
-    axes["visit"] = numbered("visit", cells.shape[-1] if cells.ndim > 1 else 1)
+    axes["visit"] = numbered("visit", outer[-1] if len(outer) > 1 else 1)
+    if split:
+        axes["cell"] = _cell_labels(cell_labels, cells.shape[-1])
     _check_alignment(covariates["site"], axes["site"])
 
     shape = [len(labels) for labels in axes.values()]
@@ -74,10 +86,15 @@ def read_arrays(counts: Any, covariates: Mapping[str, Any], sites: Any, periods:
             elif len(own) == 1:
                 rows = positions[next(iter(own))]
             else:
-                rows = positions["site"] * shape[1] + positions["period"]
+                rows = np.ravel_multi_index([positions[role] for role in own], shape[: len(own)])
             found[name] = Covariate(_table(name, values, own), name, rows)
     count = _table("count", cells, axes).counts("count")
-    return Rows(keys, count if order is None else count[order], "count", found, _SOURCE)
+    cell = keys.pop("cell", None)
+    records = Rows(keys, count if order is None else count[order], "count", found, _SOURCE)
+    if cell is None:
+        return records
+    column = CellColumn("cell", tuple(cell.labels), True, cell.codes, Everywhere(_SOURCE))
+    return gather(records, [column])
 
 
 def _named_arrays(arrays: Any, level: str) -> dict[str, Any]:
@@ -145,6 +162,11 @@ def _labels(given: Any, role: str, size: int) -> pd.Index:
     return labels
 
 
+def _cell_labels(given: Any, size: int) -> pd.Index:
+    texts = list(map(text_of, _labels(np.array(given, dtype=object), "cell", size)))
+    return _labels(texts, "cell", size)
+
+
 def _check_alignment(covariates: Any, sites: pd.Index) -> None:
     """Covariates are matched to sites by position, which an index in another order contradicts."""
     for item in covariates.values() if isinstance(covariates, Mapping) else [covariates]:
@@ -164,12 +186,15 @@ def _axes_of(
     by_level: dict[str, list[tuple[str, ...]]] = {
         "site": [("site",)],
         "period": [("site", "period"), ("period",)],
-        "visit": [tuple(axes)],
+        "visit": [tuple(role for role in axes if role != "cell")],
+        "cell": [tuple(axes), ("cell",)],
     }
+    # Counts may lack the axis of visits, and then so may their covariates.
+    as_counts = {"visit": full[:-1] if "cell" in axes else full, "cell": full}
     choices = by_level[level]
     shapes = [tuple(len(axes[role]) for role in roles) for roles in choices]
     for roles, wanted in zip(choices, shapes, strict=True):
-        if shape == wanted or (level == "visit" and shape == full):
+        if shape == wanted or shape == as_counts.get(level):
             return {role: axes[role] for role in roles}
     allowed = " or ".join(
         f"{wanted}, one value for each {' and '.join(roles)}"

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from types import MappingProxyType
 from typing import Any, final
@@ -11,9 +11,10 @@ import numpy as np
 import pandas as pd
 
 from jaxmix._data.arrays import read_arrays
+from jaxmix._data.cells import CellTable
 from jaxmix._data.keys import Key, combined, describe
-from jaxmix._data.levels import Level, collapse, fill_unsurveyed
-from jaxmix._data.rows import Rows
+from jaxmix._data.levels import Level, Scope, collapse, fill_unsurveyed
+from jaxmix._data.rows import Records, Rows
 from jaxmix._data.table import unused_name
 from jaxmix._data.values import Cells, Values, is_numeric, text_of
 from jaxmix._errors import DataError, counted, listing, quoted, suggestion
@@ -40,6 +41,7 @@ class Counts:
 
     _rows: Rows
     _cache: dict[tuple[str, Level], Values] = field(default_factory=dict, init=False)
+    _cell_cache: dict[str, Values | None] = field(default_factory=dict, init=False)
 
     def __post_init__(self) -> None:
         if not isinstance(self._rows, Rows):
@@ -57,25 +59,31 @@ class Counts:
         visit_covariates: Mapping[str, Any] | None = None,
         sites: Any = None,
         periods: Any = None,
+        cells: Any = None,
+        cell_covariates: Mapping[str, Any] | None = None,
     ) -> "Counts":
         """Build counts from arrays, as unmarked's `unmarkedFramePCount` does.
 
         Args:
             counts: Shaped (site,), (site, visit) or (site, period, visit). NaN, None and masked
-                cells are missing, and so are the ends of a ragged list's short rows.
+                values are missing, and so are the ends of a ragged list's short rows.
             site_covariates: Arrays shaped (site,) by name, or a frame with a row for each site.
             period_covariates: Arrays shaped (site, period) or (period,), by name.
-            visit_covariates: Arrays shaped as `counts`, by name.
+            visit_covariates: Arrays shaped as `counts`, less any axis of cells, by name.
             sites: A label for each site, kept in this order. The default is the `site` column of
                 `site_covariates`, or else 1, 2, ...
             periods: A label for each period. The default is 1, 2, ...
+            cells: A label for each removal interval, history or distance band, in order. `counts`
+                then has one more axis, the last, for them.
+            cell_covariates: Arrays shaped as `counts` or (cell,), by name.
         """
         covariates = {
             "site": site_covariates,
             "period": period_covariates,
             "visit": visit_covariates,
+            "cell": cell_covariates,
         }
-        return cls(read_arrays(counts, covariates, sites, periods))
+        return cls(read_arrays(counts, covariates, sites, periods, cells))
 
     @property
     def sites(self) -> pd.Index:
@@ -89,31 +97,50 @@ class Counts:
         return None if key is None else key.labels.view()
 
     @property
-    def covariates(self) -> Mapping[str, Level]:
-        """For each covariate, the widest unit in which it is constant: site, period or visit."""
+    def cells(self) -> pd.Index | None:
+        """The cells' labels as text, in order, or None. Two cell columns give a `MultiIndex`."""
+        return None if self._cells is None else self._cells.index()
+
+    @property
+    def covariates(self) -> Mapping[str, Scope]:
+        """For each covariate, the widest unit where it is constant: site, period, visit or cell."""
         return MappingProxyType(self._levels)
 
     def to_frame(self) -> pd.DataFrame:
         """The long table: `site`, `period` if there is one, `visit`, `count`, and the covariates.
 
-        A covariate that has one of those names gets a trailing underscore.
+        Counts with cells have a row for each, and a column `cell`; a pair of cell columns keep
+        their names. A covariate that has one of those names gets a trailing underscore.
         """
-        columns: dict[str, Any] = {}
-        for role, (labels, codes) in self._rows.keys.items():
-            # As plain text, periods and visits would lose their order when read again.
-            ordered = role != "site" and labels.dtype.kind == "O"
-            columns[role] = (
-                pd.Categorical.from_codes(codes, labels.rename(None)) if ordered else labels[codes]
-            )
-        columns["count"] = self._count
+        keys, cells = self._rows.keys, self._cells
+        if cells is None:
+            row, cell = None, None
+            columns = {role: key.frame_column(role) for role, key in keys.items()}
+            columns["count"] = self._count
+        else:
+            row, cell = np.nonzero(cells.listed.T)
+            columns = {role: key.take(row).frame_column(role) for role, key in keys.items()}
+            for i, name in enumerate(cells.names if len(cells.names) > 1 else ["cell"]):
+                columns[unused_name(name, [*columns, "count"])] = cells.frame_column(i, cell)
+            columns["count"] = cells.count[cell, row]
         covariates = self._rows.covariates
         for name, covariate in covariates.items():
+            values = covariate.unchecked()
+            if (records := self._rows.records) is not None:
+                if (chosen := _shared(values, records.row, len(self._count))) is not None:
+                    values = values[chosen if row is None else chosen[row]]
+                elif records.cell is not None:
+                    values = _take(values, self._slots[cell, row])
+                else:
+                    continue
             free = unused_name(name, [*columns, *covariates]) if name in columns else name
-            columns[free] = covariate.unchecked()
+            columns[free] = values
         return pd.DataFrame(columns, copy=True)
 
     def __repr__(self) -> str:
-        known = self._count[~np.isnan(self._count)]
+        cells = self._cells
+        count = self._count if cells is None else cells.count[cells.listed]
+        known = count[~np.isnan(count)]
         design = counted(len(self.sites), "site")
         if (periods := self.periods) is not None:
             span = f"{periods.name} {text_of(periods[0])} to {text_of(periods[-1])}"
@@ -125,14 +152,17 @@ class Counts:
         lines = [
             f"Counts from {self._source}: {design}",
             f"  {self._names.count}: {counted(known.size, 'value')}{span}, "
-            f"{len(self._count) - known.size:,} missing",
+            f"{len(count) - known.size:,} missing",
         ]
-        for level in ("site", "period", "visit"):
+        if cells is not None:
+            lines.append(f"  {cells.summary()}")
+        for level in ("site", "period", "visit", "cell"):
             if names := [name for name, own in self._levels.items() if own == level]:
                 lines.append(f"  {level} covariates: {listing(names, 8)}")
         return "\n".join(lines)
 
     # The rest is for the layers above. Rows are sorted by site, then period, then visit.
+    # With cells too there is one row for each visit.
 
     @property
     def _site(self) -> np.ndarray:
@@ -147,8 +177,16 @@ class Counts:
 
     @property
     def _count(self) -> np.ndarray:
-        """Each row's count, as float64 with NaN for missing."""
+        """Each row's count, as float64 with NaN for missing. With cells, it is their total."""
         return self._rows.count
+
+    @cached_property
+    def _cells(self) -> CellTable | None:
+        cells = self._rows.cells
+        # A visit is withheld by blanking its total alone.
+        if cells is not None and (blank := np.isnan(self._count)).any():
+            return replace(cells, count=np.where(blank, np.nan, cells.count))
+        return cells
 
     @property
     def _source(self) -> str:
@@ -162,7 +200,8 @@ class Counts:
     @cached_property
     def _columns(self) -> tuple[str, ...]:
         """Every name that a formula may use."""
-        return (*self._rows.covariates, *(key.name for key in self._rows.keys.values()))
+        keys = (key.name for key in self._rows.keys.values())
+        return (*self._rows.covariates, *keys, *(self._cells.names if self._cells else ()))
 
     def _column(self, name: str, level: Level) -> Values:
         """A column with one value for each site, each site and period (site-major), or each row."""
@@ -173,8 +212,17 @@ class Counts:
             self._cache[name, level] = values
         return self._cache[name, level]
 
+    def _by_cell(self, name: str) -> Values | None:
+        """A column for each cell and row (cell-major), or None if no visit's cells differ in it."""
+        if name not in self._cell_cache:
+            values = self._compute_by_cell(name)
+            if isinstance(values, np.ndarray):
+                values.flags.writeable = False
+            self._cell_cache[name] = values
+        return self._cell_cache[name]
+
     def _describe_row(self, row: int) -> str:
-        return describe(self._rows.keys, row)
+        return self._rows.describe(row)
 
     def _locate(self, labels: Any) -> np.ndarray:
         """The positions of one or more sites. A label matches as it is spelled, so 3 finds '3'."""
@@ -193,15 +241,30 @@ class Counts:
         return {text_of(label): i for i, label in enumerate(self.sites.tolist())}
 
     @cached_property
-    def _levels(self) -> dict[str, Level]:
+    def _levels(self) -> dict[str, Scope]:
         levels: tuple[Level, ...] = ("site", "period")
         units = {level: self._units(level) for level in levels}
-        found: dict[str, Level] = {}
+        found: dict[str, Scope] = {}
         for name, covariate in self._rows.covariates.items():
             values = _comparable(covariate.unchecked())
+            if (records := self._rows.records) is not None:
+                values, differs = collapse(values, records.row, len(self._count))
+                if differs is not None:
+                    if records.cell is not None:
+                        found[name] = "cell"
+                    continue
             constant = (level for level in levels if collapse(values, *units[level])[1] is None)
             found[name] = next(constant, "visit")
         return found
+
+    @cached_property
+    def _slots(self) -> np.ndarray:
+        """(cell, row): the record of each cell, or -1 where it has none."""
+        records, cells = self._rows.records, self._cells
+        assert records is not None and cells is not None
+        slots = np.full(cells.count.shape, -1)
+        slots[records.cell, records.row] = np.arange(len(records.row))
+        return slots
 
     def _unit_keys(self, level: Level) -> dict[str, Key]:
         keys = self._rows.keys
@@ -214,7 +277,12 @@ class Counts:
 
     def _compute(self, name: str, level: Level) -> Values:
         if name in self._rows.covariates:
-            return self._at_level(name, self._rows.covariates[name].values(), level)
+            return self._at_level(name, self._by_visit(name), level)
+        if self._cells is not None and name in self._cells.names:
+            raise DataError(
+                f"Column {name!r} of {self._source} names the cells of a visit, but a covariate "
+                "here must have one value for each visit. Take it out of this formula."
+            )
         for role, key in self._rows.keys.items():
             if key.name != name:
                 continue
@@ -226,6 +294,46 @@ class Counts:
             return Key(key.labels, grid[list(own).index(role)].ravel()).values(as_text=as_text)
         raise DataError(
             f"There is no covariate {name!r} in {self._source}. {suggestion(name, self._columns)}"
+        )
+
+    def _compute_by_cell(self, name: str) -> Values | None:
+        cells, records = self._cells, self._rows.records
+        if cells is not None and name in cells.names:
+            return cells.values(cells.names.index(name))
+        if records is None or name not in self._rows.covariates:
+            return None
+        values = self._rows.covariates[name].values()
+        if _shared(values, records.row, len(self._count)) is not None:
+            return None
+        if records.cell is None:
+            raise self._differs(name, values, records)
+        by_cell: Values = _take(values, self._slots.ravel())
+        return by_cell
+
+    def _by_visit(self, name: str) -> Values:
+        values, records = self._rows.covariates[name].values(), self._rows.records
+        if records is None:
+            return values
+        chosen = _shared(values, records.row, len(self._count))
+        if chosen is None:
+            raise self._differs(name, values, records)
+        return values[chosen]
+
+    def _differs(self, name: str, values: Values, records: Records) -> DataError:
+        numbers = _comparable(values)
+        record = collapse(numbers, records.row, len(self._count))[1]
+        row = int(records.row[record])
+        other = np.flatnonzero((records.row == row) & (np.abs(numbers - numbers[record]) > 0))[0]
+        both = (quoted(v) if isinstance(v, str) else text_of(v) for v in values[[record, other]])
+        between, remedy = (
+            ("animals", "Counts by visit cannot use it: fit the detections without abundance")
+            if records.cell is None
+            else ("cells", "It must have one value for each visit here: correct it")
+        )
+        return DataError(
+            f"Column {name!r} of {self._source} differs between the {between} of a visit: "
+            f"{self._describe_row(row)} has both {' and '.join(both)}. {remedy}, or take it out of "
+            "this formula."
         )
 
     def _at_level(self, name: str, values: Values, level: Level) -> Values:
@@ -251,6 +359,21 @@ class Counts:
             codes = np.nan_to_num(collapsed, nan=-1).astype(np.intp)
             return pd.Categorical.from_codes(codes, dtype=values.dtype)
         return collapsed
+
+
+def _shared(cells: Cells, rows: np.ndarray, size: int) -> np.ndarray | None:
+    """For each row, a record that has its value; or None if the records of some row differ."""
+    numbers = _comparable(cells)
+    chosen = np.empty(size, dtype=np.intp)
+    chosen[rows] = np.arange(len(rows))
+    known = np.flatnonzero(~np.isnan(numbers))
+    chosen[rows[known]] = known
+    return chosen if (numbers[chosen[rows[known]]] == numbers[known]).all() else None
+
+
+def _take(cells: Cells, records: np.ndarray) -> Any:
+    """The cells of some records, and missing values for those that are -1."""
+    return pd.api.extensions.take(cells, records, allow_fill=True)
 
 
 def _comparable(cells: Cells) -> np.ndarray:

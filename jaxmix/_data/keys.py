@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -34,6 +34,12 @@ class Key(NamedTuple):
             return categorical(self.codes, self.labels)
         return self.labels.to_numpy(float)[self.codes]
 
+    def frame_column(self, role: str) -> Any:
+        # As plain text, periods and visits would lose their order when read again.
+        if role != "site" and self.labels.dtype.kind == "O":
+            return pd.Categorical.from_codes(self.codes, self.labels.rename(None))
+        return self.labels[self.codes]
+
 
 def describe(keys: Mapping[str, Key], row: int) -> str:
     """A row by its keys: "site 'Q001', year 2004, visit 2"."""
@@ -46,6 +52,11 @@ def describe(keys: Mapping[str, Key], row: int) -> str:
 
 def numbered(name: str, size: int) -> pd.Index:
     return pd.RangeIndex(1, size + 1, name=name)
+
+
+def single(name: str, rows: int) -> Key:
+    """The key of rows that all have the label 1."""
+    return Key(numbered(name, 1), np.zeros(rows, dtype=np.intp))
 
 
 def read_key(table: Table, column: str, role: str, name: str) -> Key:
@@ -73,6 +84,12 @@ def combined(keys: Mapping[str, Key]) -> np.ndarray:
 def sorting(codes: np.ndarray) -> np.ndarray | None:
     """The stable order that sorts rows, or None if they are sorted."""
     return None if (codes[:-1] <= codes[1:]).all() else np.argsort(codes, kind="stable")
+
+
+def runs(units: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The first row of each run of equal values, and each row's run."""
+    new = np.append(True, units[1:] != units[:-1])
+    return np.flatnonzero(new), np.cumsum(new) - 1
 
 
 def count_off(name: str, units: np.ndarray) -> Key:

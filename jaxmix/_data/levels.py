@@ -5,6 +5,7 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 Level: TypeAlias = Literal["site", "period", "visit"]
+Scope: TypeAlias = Literal["site", "period", "visit", "cell"]
 
 
 def collapse(values: np.ndarray, units: np.ndarray, size: int) -> tuple[np.ndarray, int | None]:

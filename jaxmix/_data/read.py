@@ -1,20 +1,22 @@
 """Counts from a table, long or wide."""
 
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
 from jaxmix._data import wide
 from jaxmix._data.counts import Counts
-from jaxmix._data.keys import Key, combined, count_off, describe, numbered, read_key, sorting
+from jaxmix._data.gather import check_labels, gather
+from jaxmix._data.keys import Key, combined, count_off, numbered, read_key, single, sorting
+from jaxmix._data.labels import CellColumn, Everywhere, read_cell_column
+from jaxmix._data.repeats import check_repeats
 from jaxmix._data.rows import Covariate, Rows
 from jaxmix._data.sources import read_table
 from jaxmix._data.table import Table, unused_name
 from jaxmix._errors import DataError, suggestion
-
-_PERIOD_WORDS = ("year", "yr", "season", "period", "session")
 
 
 def read_counts(
@@ -24,6 +26,8 @@ def read_counts(
     site: str = "site",
     visit: str | None = None,
     period: str | None = None,
+    cell: str | Sequence[str] | None = None,
+    absent: Literal["missing", "zero"] = "missing",
     encoding: str | None = None,
 ) -> Counts:
     """Read repeated counts and their covariates.
@@ -40,12 +44,23 @@ def read_counts(
         visit: The column of visit labels. By default it is the column `visit`; without one, the
             rows of a site (and period) are its visits, in order.
         period: The column of years or seasons, if abundance can change between them.
+        cell: The column that splits a visit's count by removal interval, detection history or
+            distance band, or a pair such as ("band", "interval"). Without a visit column, each
+            site (and period) then has one visit. For a wide table it is any name, and says that
+            the numbered columns are the cells of one visit.
+        absent: Whether a cell that a visit has no row for is "missing", or a count of "zero".
         encoding: A file's code page, such as "cp1250". UTF-8 and UTF-16 are recognised.
 
     Raises:
         DataError: The table cannot be read as it is. The message says where, and what to do.
     """
+    cells = _cell_names(cell, absent)
     if isinstance(source, np.ndarray | list | tuple) or hasattr(source, "__array_namespace__"):
+        if cells:
+            raise DataError(
+                "An array has no column for cell= to name. Make the cells its last axis, and label "
+                "them with Counts.from_arrays(counts, cells=labels)."
+            )
         if (count, site, visit, period) != ("count", "site", None, None):
             raise DataError(
                 "An array has no columns for count=, site=, visit= or period= to name. Shape it "
@@ -54,71 +69,115 @@ def read_counts(
         return Counts.from_arrays(source)
     given = {"site": site, "period": period, "visit": visit, "count": count}
     names = {role: str(name) for role, name in given.items() if name is not None}
-    table = read_table(source, text_columns=[str(site)], encoding=encoding)
+    table = read_table(source, text_columns=[str(site), *cells], encoding=encoding)
     if not len(table):
         raise DataError("The table has no rows. Check any filter that was applied to it.")
     layout = wide.find_layout(table, names["count"])
-    return Counts(_read_long(table, names) if layout is None else _read_wide(table, names, layout))
+    if layout is not None:
+        return Counts(_read_wide(table, names, layout, cells))
+    return Counts(_read_long(table, names, cells, zero_absent=absent == "zero"))
 
 
-def _read_long(table: Table, names: dict[str, str]) -> Rows:
-    columns = _find_columns(table, names)
-    if "visit" not in names and (found := table.find("visit")) and found not in columns.values():
-        names, columns = names | {"visit": "visit"}, columns | {"visit": found}
+def _cell_names(cell: Any, absent: Any) -> list[str]:
+    if not isinstance(absent, str) or absent not in ("missing", "zero"):
+        raise DataError(f"absent={absent!r} is not known. Give 'missing' or 'zero'.")
+    if cell is None:
+        if absent == "zero":
+            raise DataError(
+                "absent='zero' fills in the cells that a visit does not list, so it needs cell=. "
+                "Without cells, give each visit that found nothing a row with a count of 0."
+            )
+        return []
+    names = list(map(str, cell)) if pd.api.types.is_list_like(cell) else [str(cell)]
+    if len(names) not in (1, 2) or not all(names) or isinstance(cell, set | frozenset):
+        raise DataError(
+            f"cell={cell!r} must name one column, or a pair such as ('band', 'interval')."
+        )
+    return names
+
+
+def _read_long(table: Table, names: dict[str, str], cells: list[str], *, zero_absent: bool) -> Rows:
+    columns, cell_columns = _find_columns(table, names, cells)
+    names, columns = _with_visit(table, names, columns, cell_columns)
     count = table.counts(columns["count"])
     keys = _read_keys(table, names, columns)
-    others = [column for column in table.columns if column not in columns.values()]
+    labels = [read_cell_column(table, *pair) for pair in zip(cell_columns, cells, strict=True)]
+    if labels:
+        check_labels(labels, table.describe_row)
+    others = [c for c in table.columns if c not in {*columns.values(), *cell_columns}]
     order = sorting(combined(keys))
     keys = {role: key.take(order) for role, key in keys.items()}
-    if "visit" in keys:
-        _check_repeats(table, keys, order, others)
-    else:
-        keys["visit"] = count_off(unused_name("visit", names.values()), combined(keys))
-    return Rows(
+    labels = [column.take(order) for column in labels]
+    if "visit" in keys or labels:
+        check_repeats(table, keys, order, others, labels, could_split=not labels)
+    if "visit" not in keys:
+        name = unused_name("visit", [*names.values(), *cells])
+        keys["visit"] = single(name, len(table)) if labels else count_off(name, combined(keys))
+    rows = Rows(
         keys=keys,
         count=count if order is None else count[order],
         count_name=names["count"],
         covariates={column: Covariate(table, column, order) for column in others},
         source=table.name,
     )
+    return gather(rows, labels, zero_absent=zero_absent) if labels else rows
 
 
-def _read_wide(table: Table, names: dict[str, str], layout: wide.Layout) -> Rows:
-    if "visit" in names:
+def _read_wide(table: Table, names: dict[str, str], layout: wide.Layout, cells: list[str]) -> Rows:
+    if "visit" in names and not cells:
         raise DataError(
             f"The visits of {table.name} are its columns {layout.counts[0]!r} and so on, so there "
             f"is no use for visit={names['visit']!r}. Leave it out."
         )
+    if len(cells) > 1 or (cells and table.find(cells[0])):
+        raise DataError(
+            f"The counts of {table.name} are in its columns {layout.counts[0]!r} and so on. To "
+            "read those as cells, give cell= one name that is not a column, such as 'interval'. "
+            "Otherwise reshape the table to have a row for each cell."
+        )
     names = {role: name for role, name in names.items() if role != "count"}
     if names == {"site": "site"} and table.find("site") is None:
         labels = numbered("site", len(table)).to_numpy()
-        cells = {"site": labels if table.row_names is None else table.row_names}
-        table = replace(table, cells=cells | table.cells)
-    columns = _find_columns(table, names)
+        sites = {"site": labels if table.row_names is None else table.row_names}
+        table = replace(table, cells=sites | table.cells)
+    columns, _ = _find_columns(table, names, [])
+    if cells:
+        names, columns = _with_visit(table, names, columns, [])
     keys = _read_keys(table, names, columns)
     others = [c for c in table.columns if c not in {*columns.values(), *layout.columns}]
     order = sorting(combined(keys))
-    _check_repeats(table, {role: key.take(order) for role, key in keys.items()}, order, others)
-    return wide.lengthen(table, layout, keys, order, others)
+    check_repeats(table, {role: key.take(order) for role, key in keys.items()}, order, others)
+    if not cells:
+        return wide.lengthen(table, layout, keys, order, others, None)
+    if "visit" not in keys:
+        keys["visit"] = single(unused_name("visit", [*names.values(), *cells]), len(table))
+    rows = wide.lengthen(table, layout, keys, order, others, cells[0])
+    cell = rows.keys.pop("cell")
+    numbers = tuple(map(str, layout.visits))
+    return gather(rows, [CellColumn(cell.name, numbers, True, cell.codes, Everywhere(table.name))])
 
 
-def _find_columns(table: Table, names: dict[str, str]) -> dict[str, str]:
-    roles: dict[str, str] = {}
-    for role, name in names.items():
-        column = table.find(name)
-        if column is None:
-            layouts = " (or y.1, y.2, ... for a wide table)" if role == name == "count" else ""
-            raise DataError(
-                f"There is no column {name!r}{layouts} in {table.name}. Name the {role} column "
-                f"with {role}=. {suggestion(name, table.columns)}"
-            )
-        if column in roles:
-            raise DataError(
-                f"Column {column!r} cannot be both the {roles[column]} and the {role}. "
-                "Name a different column for each."
-            )
-        roles[column] = role
-    return {role: column for column, role in roles.items()}
+def _find_columns(
+    table: Table, names: dict[str, str], cells: list[str]
+) -> tuple[dict[str, str], list[str]]:
+    """The column for each role in `names`, and those of the cells."""
+    if names.get("count") == "count" and table.find(names["site"]) and not table.find("count"):
+        raise DataError(
+            f"There is no column 'count' (or y.1, y.2, ... for a wide table) in {table.name}. Name "
+            f"the count column with count=. {suggestion('count', table.columns)}"
+        )
+    found = table.find_all([*names.items(), *(("cell", name) for name in cells)])
+    return dict(zip(names, found, strict=False)), found[len(names) :]
+
+
+def _with_visit(
+    table: Table, names: dict[str, str], columns: dict[str, str], cells: list[str]
+) -> tuple[dict[str, str], dict[str, str]]:
+    """Take the column `visit` for the visits, unless it has another use."""
+    found = None if "visit" in names else table.find("visit")
+    if found and found not in [*columns.values(), *cells]:
+        return names | {"visit": "visit"}, columns | {"visit": found}
+    return names, columns
 
 
 def _read_keys(table: Table, names: dict[str, str], columns: dict[str, str]) -> dict[str, Key]:
@@ -127,45 +186,3 @@ def _read_keys(table: Table, names: dict[str, str], columns: dict[str, str]) -> 
         for role, column in columns.items()
         if role != "count"
     }
-
-
-def _check_repeats(
-    table: Table, keys: dict[str, Key], order: np.ndarray | None, others: list[str]
-) -> None:
-    """Refuse two rows with the same keys. `keys` are already sorted by `order`."""
-    codes = combined(keys)
-    repeats = codes[1:] == codes[:-1]
-    if not repeats.any():
-        return
-    order = np.arange(len(table)) if order is None else order
-    row = int(repeats.argmax())
-    remedy = "Remove one of them, or correct its labels."
-    if "period" not in keys and (column := _likely_period(table, codes, order, others)):
-        remedy = (
-            f"They differ in {column!r}: if that is the year or season, pass period={column!r}. "
-            "Otherwise remove one of them, or correct its labels."
-        )
-    raise DataError(
-        f"There are two rows for {describe(keys, row)}: {table.describe_row(order[row])} and "
-        f"{table.describe_row(order[row + 1])}. {remedy}"
-    )
-
-
-def _likely_period(
-    table: Table, codes: np.ndarray, order: np.ndarray, others: list[str]
-) -> str | None:
-    """A column that tells all repeated rows apart, and is named or repeats as a period would."""
-    repeated = pd.Index(codes).duplicated(keep=False)
-    candidates = []
-    for column in others:
-        try:
-            found = table.distinct(column)
-        except DataError:
-            continue
-        periods = found.codes[order][repeated]
-        pairs = pd.Index(codes[repeated] * len(found.texts) + periods)
-        named = any(word in column.lower() for word in _PERIOD_WORDS)
-        # With one stray duplicate, any column that happens to differ would pass.
-        if periods.min() >= 0 and pairs.is_unique and (named or repeated.mean() > 0.5):
-            candidates.append((not named, len(found.texts), column))
-    return min(candidates)[-1] if candidates else None

@@ -1,11 +1,13 @@
 """The long form that every layout of counts is brought to."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxmix._data.keys import Key
+from jaxmix._data.cells import CellTable
+from jaxmix._data.keys import Key, describe
 from jaxmix._data.table import Table
 from jaxmix._data.values import Cells, Values
 
@@ -16,7 +18,7 @@ class Covariate(NamedTuple):
     table: Table
     column: str
     rows: np.ndarray | None
-    """The table's row for each long row, or None where they are the same."""
+    """The table's row for each record, or None where they are the same."""
 
     def values(self) -> Values:
         values = self.table.column(self.column)
@@ -27,9 +29,17 @@ class Covariate(NamedTuple):
         return cells if self.rows is None else cells[self.rows]
 
 
+class Records(NamedTuple):
+    """Where covariates belong when a visit has several records: one for each cell or animal."""
+
+    row: np.ndarray
+    cell: np.ndarray | None
+    """None where the records are animals, which may share a cell."""
+
+
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """One row for each count, missing ones included, sorted by the keys."""
+    """One row for each visit's count, missing ones included, sorted by the keys."""
 
     keys: dict[str, Key]
     """By role, from the outermost: site, period where there is one, and visit."""
@@ -37,3 +47,11 @@ class Rows:
     count_name: str
     covariates: dict[str, Covariate]
     source: str
+    cells: CellTable | None = None
+    records: Records | None = None
+    """None where each row is one record."""
+    origin: Callable[[int], str] | None = None
+    """Says where a row is, if its keys do not."""
+
+    def describe(self, row: int) -> str:
+        return describe(self.keys, row) if self.origin is None else self.origin(row)

@@ -8,6 +8,7 @@ import pandas as pd
 
 from jaxmix._data.values import (
     GROUPED,
+    MISSING,
     Cells,
     Distinct,
     Values,
@@ -15,6 +16,7 @@ from jaxmix._data.values import (
     distinct,
     factorize,
     is_numeric,
+    merge,
     text_of,
 )
 from jaxmix._errors import DataError, DataWarning, listing, suggestion, warn
@@ -55,6 +57,26 @@ class Table:
             )
         return found[0] if found else None
 
+    def find_all(self, names: Iterable[tuple[str, str]]) -> list[str]:
+        """The column for each pair of an argument and the name that it was given."""
+        roles: dict[str, str] = {}
+        for role, name in names:
+            column = self.find(name)
+            if column is None:
+                raise DataError(
+                    f"There is no column {name!r} in {self.name}. Name the {role} column with "
+                    f"{role}=. {suggestion(name, self.columns)}"
+                )
+            if roles.get(column) == role:
+                raise DataError(f"{role}= names the column {column!r} twice. Name each once.")
+            if column in roles:
+                raise DataError(
+                    f"Column {column!r} cannot be both the {roles[column]} and the {role}. "
+                    "Name a different column for each."
+                )
+            roles[column] = role
+        return list(roles)
+
     def column(self, name: str) -> Values:
         """A column as float64, with NaN for missing, or as a Categorical of text."""
         if name not in self._cache:
@@ -76,14 +98,28 @@ class Table:
         except DataError:
             return self.cells[name]
 
-    def counts(self, name: str) -> np.ndarray:
-        """A column of whole numbers from 0 up, as float64 with NaN for missing."""
+    def numbers(self, name: str) -> tuple[np.ndarray, int | None]:
+        """A column as float64 with NaN for missing, and the first row that holds no number."""
         cells = self.cells[name]
         if is_numeric(cells):
-            values, row = np.asarray(cells, dtype=float), None
-        else:
-            found = self.distinct(name)
-            values, row = found.as_numbers(), found.first_word()
+            return np.asarray(cells, dtype=float), None
+        found = self.distinct(name)
+        return found.as_numbers(), found.first_word()
+
+    def labels(self, name: str) -> tuple[np.ndarray, list[str]]:
+        """Each row's position among a column's labels, or -1 if it is missing; and those labels."""
+        try:
+            codes, found = factorize(self.cells[name])
+        except (TypeError, ValueError, NotImplementedError):
+            raise self.compound(name) from None
+        texts = list(map(text_of, found))
+        if texts == found and MISSING.isdisjoint(texts):
+            return codes, texts
+        return merge(codes, texts)
+
+    def counts(self, name: str) -> np.ndarray:
+        """A column of whole numbers from 0 up, as float64 with NaN for missing."""
+        values, row = self.numbers(name)
         # Beyond 2**53 every float is whole, infinity included. NaN fails each comparison.
         wrong = (values < 0) | (values > np.floor(values)) | (values > 2.0**53)
         if row is None and not wrong.any():

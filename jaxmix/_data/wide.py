@@ -67,15 +67,23 @@ def find_layout(table: Table, count: str) -> Layout | None:
 
 
 def lengthen(
-    table: Table, layout: Layout, keys: dict[str, Key], order: np.ndarray | None, plain: list[str]
+    table: Table,
+    layout: Layout,
+    keys: dict[str, Key],
+    order: np.ndarray | None,
+    plain: list[str],
+    cell: str | None,
 ) -> Rows:
-    """Give each visit a row. `order` sorts the table, whose other covariates are `plain`."""
+    """Give each count a row. `order` sorts the table, whose other covariates are `plain`.
+
+    The numbers become the key "visit", or the key "cell" if `cell` gives that a name.
+    """
     order = np.arange(len(table)) if order is None else order
     rows = np.repeat(order, len(layout.visits))
     visit = np.tile(np.arange(len(layout.visits)), len(table))
     keys = {role: key.take(rows) for role, key in keys.items()}
-    name = unused_name("visit", [key.name for key in keys.values()])
-    keys["visit"] = Key(pd.Index(layout.visits, name=name), visit)
+    name = unused_name(cell or "visit", [key.name for key in keys.values()])
+    keys["cell" if cell else "visit"] = Key(pd.Index(layout.visits, name=name), visit)
 
     stacked = replace(
         table,
@@ -84,7 +92,7 @@ def lengthen(
             for stem, columns in layout.covariates.items()
         },
         index=pd.RangeIndex(len(rows)),
-        describe_row=partial(_describe_row, table, layout.visits),
+        describe_row=partial(_describe_row, table, cell or "visit", layout.visits),
     )
     stacked_rows = visit * len(table) + rows
     sources = [Covariate(table, column, rows) for column in plain]
@@ -97,9 +105,9 @@ def lengthen(
     return Rows(keys, count, layout.stem, covariates, table.name)
 
 
-def _describe_row(table: Table, visits: list[int], row: int) -> str:
+def _describe_row(table: Table, axis: str, visits: list[int], row: int) -> str:
     visit, row = divmod(row, len(table))
-    return f"{table.describe_row(row)}, at visit {visits[visit]}"
+    return f"{table.describe_row(row)}, at {axis} {visits[visit]}"
 
 
 def _stack(columns: list[Cells]) -> Cells:
