@@ -20,6 +20,17 @@ from jaxmix._errors import (
     ModelError,
     TruncationWarning,
 )
+from jaxmix._estimators import (
+    SingingRate,
+    SingingTimes,
+    chao,
+    correct_for_availability,
+    jackknife,
+    lee_chao,
+    removal_by_site,
+    singing_rate,
+    singing_times,
+)
 from jaxmix._inference.compare import compare
 from jaxmix._inference.evaluate import Likelihood, likelihood, loglik
 from jaxmix._inference.fit import fit
@@ -38,6 +49,7 @@ from jaxmix._parts import (
     ZeroInflatedNegativeBinomial,
     ZeroInflatedPoisson,
 )
+from jaxmix._results.chi_square import ChiSquare
 from jaxmix._results.estimate import Estimate
 from jaxmix._results.fit import Fit
 from jaxmix._results.forecast import Forecast
@@ -47,6 +59,7 @@ __version__ = "0.1.0"
 __all__ = [
     "Autoregressive",
     "Binomial",
+    "ChiSquare",
     "ConfigError",
     "Constant",
     "Counts",
@@ -70,13 +83,22 @@ __all__ = [
     "Poisson",
     "PoissonMixture",
     "Ricker",
+    "SingingRate",
+    "SingingTimes",
     "TruncationWarning",
     "ZeroInflatedNegativeBinomial",
     "ZeroInflatedPoisson",
+    "chao",
     "compare",
+    "correct_for_availability",
     "fit",
+    "jackknife",
+    "lee_chao",
     "likelihood",
     "loglik",
     "read_bbs",
     "read_counts",
+    "removal_by_site",
+    "singing_rate",
+    "singing_times",
 ]
