@@ -65,11 +65,11 @@ def read_occasions(table: Table, columns: Sequence[str]) -> tuple[np.ndarray, np
                 f"{table.describe_cell(column, int(wrong.argmax()) if row is None else row)}. "
                 "Write 1 if the animal was detected on that occasion, and 0 if not."
             )
-    given = known.any(0)
+    given = np.logical_or.reduce(known)
     if (partial := given & ~known.all(0)).any():
         row = int(partial.argmax())
         raise DataError(
-            f"Column {columns[known[:, row].argmin()]!r} is empty or NA in "
+            f"Column {columns[int(known[:, row].argmin())]!r} is empty or NA in "
             f"{table.describe_row(row)}. Give the animal a 0 or 1 for every occasion."
         )
     return history, given

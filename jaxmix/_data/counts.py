@@ -13,10 +13,10 @@ import pandas as pd
 from jaxmix._data.arrays import read_arrays
 from jaxmix._data.cells import CellTable
 from jaxmix._data.keys import Key, combined, describe
-from jaxmix._data.levels import Level, Scope, collapse, fill_unsurveyed
+from jaxmix._data.levels import Level, Scope, collapse, comparable, fill_unsurveyed, shared, take
 from jaxmix._data.rows import Records, Rows
 from jaxmix._data.table import unused_name
-from jaxmix._data.values import Cells, Values, is_numeric, text_of
+from jaxmix._data.values import Values, text_of
 from jaxmix._errors import DataError, counted, listing, quoted, suggestion
 
 
@@ -127,10 +127,10 @@ class Counts:
         for name, covariate in covariates.items():
             values = covariate.unchecked()
             if (records := self._rows.records) is not None:
-                if (chosen := _shared(values, records.row, len(self._count))) is not None:
+                if (chosen := shared(values, records.row, len(self._count))) is not None:
                     values = values[chosen if row is None else chosen[row]]
                 elif records.cell is not None:
-                    values = _take(values, self._slots[cell, row])
+                    values = take(values, self._slots[cell, row])
                 else:
                     continue
             free = unused_name(name, [*columns, *covariates]) if name in columns else name
@@ -246,7 +246,7 @@ class Counts:
         units = {level: self._units(level) for level in levels}
         found: dict[str, Scope] = {}
         for name, covariate in self._rows.covariates.items():
-            values = _comparable(covariate.unchecked())
+            values = comparable(covariate.unchecked())
             if (records := self._rows.records) is not None:
                 values, differs = collapse(values, records.row, len(self._count))
                 if differs is not None:
@@ -303,25 +303,26 @@ class Counts:
         if records is None or name not in self._rows.covariates:
             return None
         values = self._rows.covariates[name].values()
-        if _shared(values, records.row, len(self._count)) is not None:
+        if shared(values, records.row, len(self._count)) is not None:
             return None
         if records.cell is None:
             raise self._differs(name, values, records)
-        by_cell: Values = _take(values, self._slots.ravel())
+        by_cell: Values = take(values, self._slots.ravel())
         return by_cell
 
     def _by_visit(self, name: str) -> Values:
         values, records = self._rows.covariates[name].values(), self._rows.records
         if records is None:
             return values
-        chosen = _shared(values, records.row, len(self._count))
+        chosen = shared(values, records.row, len(self._count))
         if chosen is None:
             raise self._differs(name, values, records)
         return values[chosen]
 
     def _differs(self, name: str, values: Values, records: Records) -> DataError:
-        numbers = _comparable(values)
+        numbers = comparable(values)
         record = collapse(numbers, records.row, len(self._count))[1]
+        assert record is not None
         row = int(records.row[record])
         other = np.flatnonzero((records.row == row) & (np.abs(numbers - numbers[record]) > 0))[0]
         both = (quoted(v) if isinstance(v, str) else text_of(v) for v in values[[record, other]])
@@ -339,7 +340,7 @@ class Counts:
     def _at_level(self, name: str, values: Values, level: Level) -> Values:
         if level == "visit":
             return values
-        numbers = _comparable(values)
+        numbers = comparable(values)
         units, size = self._units(level)
         collapsed, row = collapse(numbers, units, size)
         if row is not None:
@@ -359,28 +360,3 @@ class Counts:
             codes = np.nan_to_num(collapsed, nan=-1).astype(np.intp)
             return pd.Categorical.from_codes(codes, dtype=values.dtype)
         return collapsed
-
-
-def _shared(cells: Cells, rows: np.ndarray, size: int) -> np.ndarray | None:
-    """For each row, a record that has its value; or None if the records of some row differ."""
-    numbers = _comparable(cells)
-    chosen = np.empty(size, dtype=np.intp)
-    chosen[rows] = np.arange(len(rows))
-    known = np.flatnonzero(~np.isnan(numbers))
-    chosen[rows[known]] = known
-    return chosen if (numbers[chosen[rows[known]]] == numbers[known]).all() else None
-
-
-def _take(cells: Cells, records: np.ndarray) -> Any:
-    """The cells of some records, and missing values for those that are -1."""
-    return pd.api.extensions.take(cells, records, allow_fill=True)
-
-
-def _comparable(cells: Cells) -> np.ndarray:
-    """Floats that are equal where the cells are, and NaN where they are missing."""
-    if is_numeric(cells):
-        return np.asarray(cells, dtype=float)
-    if isinstance(cells, pd.Categorical):
-        return np.where(cells.codes < 0, np.nan, cells.codes)
-    texts = np.array([text_of(cell) for cell in cells], dtype=object)
-    return np.where(pd.isna(cells), np.nan, pd.factorize(texts)[0])

@@ -34,11 +34,13 @@ class _Dialect(NamedTuple):
     """The first rows below the header."""
 
 
-def parse(text: str, name: str, text_columns: Collection[str]) -> Table:
+def parse(
+    text: str, name: str, text_columns: Collection[str], expected: Collection[str] = ()
+) -> Table:
     """Read text into a table. Columns in `text_columns` are never taken for numbers."""
     # Excel's note of the delimiter goes, but its line stays so that line numbers hold.
     data = re.sub(r'\A"?sep=.*', "", text, count=1).encode()
-    delimiter, header, sample = _sniff(data, name, text_columns)
+    delimiter, header, sample = _sniff(data, name, [*text_columns, *expected])
     lines, widths, filled = _measure(data, name, delimiter, header.line)
     if not filled.any():
         raise DataError(f"{name} has a header but no rows of data below it.")
@@ -130,7 +132,19 @@ def _sniff(data: bytes, name: str, expected: Collection[str]) -> _Dialect:
             return False, dialect.delimiter == ",", 0
         return True, dialect.delimiter != " ", sum(w - width in (0, 1) for w in widths)
 
-    return max(dialects, key=agreement)
+    best = max(dialects, key=agreement)
+    # One column saved with decimal commas has no semicolon to show for it.
+    if best.delimiter == "," and len(best.header.cells) == 1:
+        other = dialects[_DELIMITERS.index(";")]
+        cells = [cell for record in other.sample for cell in record.cells]
+        numbers = all(NUMBER[","].fullmatch(cell) or cell in MISSING for cell in cells)
+        if (
+            numbers
+            and decimal_mark(cells, ".") == ","
+            and not _has_quoted_header(data, best.header)
+        ):
+            return other
+    return best
 
 
 def _find_header(sample: list[_Record], expected: Collection[str]) -> int:
@@ -184,13 +198,16 @@ def _lacks_row_name_header(
 ) -> bool:
     """Whether this is R's write.table, whose header has no field for the row names."""
     # Between commas, an extra field may be half of a decimal number; R quotes its header.
-    quoted = data.split(b"\n", header.line)[header.line - 1].startswith(b'"')
     return (
-        (quoted or delimiter != ",")
+        (_has_quoted_header(data, header) or delimiter != ",")
         and all(len(record.cells) == len(header.cells) + 1 for record in sample)
         and any(record.cells[-1] for record in sample)
         and len({record.cells[0] for record in sample}) == len(sample)
     )
+
+
+def _has_quoted_header(data: bytes, header: _Record) -> bool:
+    return data.split(b"\n", header.line)[header.line - 1].startswith(b'"')
 
 
 def _check_widths(

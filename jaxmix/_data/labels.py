@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -44,7 +45,8 @@ class CellColumn(NamedTuple):
         return self if rows is None else self._replace(codes=self.codes[rows])
 
 
-class FirstRow(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class FirstRow:
     """Says where a label is first met in a table. It is sought only when a message needs it."""
 
     describe_row: Callable[[int], str]
@@ -54,7 +56,8 @@ class FirstRow(NamedTuple):
         return self.describe_row(int((self.codes == label).argmax()))
 
 
-class Everywhere(NamedTuple):
+@dataclass(frozen=True)
+class Everywhere:
     """The origin of labels that come from no one row."""
 
     source: str

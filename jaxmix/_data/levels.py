@@ -1,8 +1,11 @@
-"""From a value on each row to one for each site, or for each site and period."""
+"""From a value on each record to one for each visit, each site and period, or each site."""
 
-from typing import Literal, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
+import pandas as pd
+
+from jaxmix._data.values import Cells, is_numeric, text_of
 
 Level: TypeAlias = Literal["site", "period", "visit"]
 Scope: TypeAlias = Literal["site", "period", "visit", "cell"]
@@ -35,3 +38,28 @@ def fill_unsurveyed(grid: np.ndarray, surveyed: np.ndarray) -> np.ndarray:
         return grid
     # Where the column could belong to either, and that would matter, it stays unknown.
     return np.where(surveyed, grid, np.where(fills[0] == fills[-1], fills[0], np.nan))
+
+
+def shared(cells: Cells, rows: np.ndarray, size: int) -> np.ndarray | None:
+    """For each row, a record that has its value; or None if the records of some row differ."""
+    numbers = comparable(cells)
+    chosen = np.empty(size, dtype=np.intp)
+    chosen[rows] = np.arange(len(rows))
+    known = np.flatnonzero(~np.isnan(numbers))
+    chosen[rows[known]] = known
+    return chosen if (numbers[chosen[rows[known]]] == numbers[known]).all() else None
+
+
+def take(cells: Cells, records: np.ndarray) -> Any:
+    """The cells of some records, and missing values for those that are -1."""
+    return pd.api.extensions.take(cells, records, allow_fill=True)
+
+
+def comparable(cells: Cells) -> np.ndarray:
+    """Floats that are equal where the cells are, and NaN where they are missing."""
+    if is_numeric(cells):
+        return np.asarray(cells, dtype=float)
+    if isinstance(cells, pd.Categorical):
+        return np.where(cells.codes < 0, np.nan, cells.codes)
+    texts = np.array([text_of(cell) for cell in cells], dtype=object)
+    return np.where(pd.isna(cells), np.nan, pd.factorize(texts)[0])

@@ -10,7 +10,7 @@ import pandas as pd
 from jaxmix._data.animals import read_distance, read_history, read_occasions
 from jaxmix._data.counts import Counts
 from jaxmix._data.detections import Detections
-from jaxmix._data.keys import Key, combined, describe, numbered, read_key, runs, sorting
+from jaxmix._data.keys import Key, combined, describe, read_key, runs, single, sorting
 from jaxmix._data.levels import collapse
 from jaxmix._data.rows import Covariate, Rows
 from jaxmix._data.sources import read_table
@@ -56,14 +56,22 @@ def read_detections(
     """
     occasions = _occasions(history)
     given = {"site": site, "period": period, "visit": visit, "count": count, "effort": effort}
-    given |= {"history": None if occasions else _one(history), "distance": distance}
+    given |= {
+        "history": None if occasions or history is None else str(history),
+        "distance": distance,
+    }
     names = {role: str(name) for role, name in given.items() if name is not None}
     defaults = ["site", "visit"]
     if history is None and distance is None:
         defaults += ["history", "distance"]
     wanted = {role: role for role in defaults} | names
     text_columns = [wanted[role] for role in ("site", "history") if role in wanted]
-    table = read_table(source, text_columns=text_columns, encoding=encoding)
+    table = read_table(
+        source,
+        text_columns=text_columns,
+        expected=[*wanted.values(), *occasions],
+        encoding=encoding,
+    )
     if not len(table):
         raise DataError("The table has no rows. Check any filter that was applied to it.")
 
@@ -107,10 +115,6 @@ def read_detections(
     )
 
 
-def _one(history: Any) -> str | None:
-    return None if history is None else str(history)
-
-
 def _occasions(history: Any) -> list[str]:
     if not pd.api.types.is_list_like(history):
         return []
@@ -126,14 +130,14 @@ def _describe_row(table: Table, order: np.ndarray | None, row: int) -> str:
 def _read_keys(
     table: Table, names: dict[str, str], columns: dict[str, str], others: list[str]
 ) -> dict[str, Key]:
-    keys = {}
+    keys: dict[str, Key] = {}
     for role in ("site", "period", "visit"):
         if role in columns:
             keys[role] = read_key(table, columns[role], role, names[role])
         elif role != "period":
             name = unused_name(role, [*others, *names.values()])
-            labels = pd.Index(["all"], name=name) if role == "site" else numbered(name, 1)
-            keys[role] = Key(labels, np.zeros(len(table), dtype=np.intp))
+            key = single(name, len(table))
+            keys[role] = Key(pd.Index(["all"], name=name), key.codes) if role == "site" else key
     return keys
 
 

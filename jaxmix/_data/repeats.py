@@ -37,8 +37,8 @@ def check_repeats(
     `could_split` says that one of the `others` could be the cell.
     """
     codes = combined(keys)
-    for column in cells:
-        codes = codes * (len(column.labels) + 1) + column.codes + 1
+    for cell in cells:
+        codes = codes * (len(cell.labels) + 1) + cell.codes + 1
     ranked = np.sort(codes) if cells else codes
     repeats = ranked[1:] == ranked[:-1]
     if not repeats.any():

@@ -20,15 +20,20 @@ _ROW_NAME_HEADERS = ("", "Unnamed: 0")
 
 
 def read_table(
-    source: Any, *, text_columns: Collection[str] = (), encoding: str | None = None
+    source: Any,
+    *,
+    text_columns: Collection[str] = (),
+    expected: Collection[str] = (),
+    encoding: str | None = None,
 ) -> Table:
     """Read a delimited file, or copy a frame or a mapping of columns.
 
     Columns named in `text_columns`, in any case, are labels even where they look like numbers.
+    Those and the names in `expected` help to tell a file's header from a title above it.
     """
     if isinstance(source, str | os.PathLike):
         path = Path(os.path.expanduser(source))  # noqa: PTH111 - Path's raises on "~$book.csv"
-        return parse(read_text(path, encoding), path.name, text_columns)
+        return parse(read_text(path, encoding), path.name, text_columns, expected)
     columns, index = _columns_of(source)
     columns = [(str(name).strip(), cells) for name, cells in columns]
     row_names = None
