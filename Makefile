@@ -17,7 +17,7 @@ lint: $(VENV)/.installed-dev  ## Check style, types and the layers
 	$(BIN)/lint-imports
 
 reference: $(VENV)/.installed  ## Run the reference cases that are kept beside the project
-	$(BIN)/python ../shared/reference/check.py closed open
+	$(BIN)/python ../shared/reference/check.py
 
 bench: $(VENV)/.installed  ## Time jaxmix against R's unmarked
 	$(BIN)/python -m bench

@@ -7,7 +7,7 @@ model = jm.Model(abundance=jm.Poisson("~ elev"), detection=jm.Binomial("~ date")
 print(jm.fit(model, counts).summary())
 """
 
-from jaxmix._data import Counts, read_bbs, read_counts
+from jaxmix._data import Counts, Detections, read_bbs, read_counts, read_detections
 from jaxmix._errors import (
     ConfigError,
     DataError,
@@ -36,8 +36,14 @@ from jaxmix._inference.evaluate import Likelihood, likelihood, loglik
 from jaxmix._inference.fit import fit
 from jaxmix._parts import (
     Autoregressive,
+    BetaBinomial,
     Binomial,
+    CaptureHistory,
     Constant,
+    Coverage,
+    DependentObservers,
+    Distance,
+    DistanceRemoval,
     Exponential,
     Gompertz,
     Model,
@@ -45,6 +51,8 @@ from jaxmix._parts import (
     NoTrend,
     Poisson,
     PoissonMixture,
+    PresenceAbsence,
+    Removal,
     Ricker,
     ZeroInflatedNegativeBinomial,
     ZeroInflatedPoisson,
@@ -58,13 +66,20 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Autoregressive",
+    "BetaBinomial",
     "Binomial",
+    "CaptureHistory",
     "ChiSquare",
     "ConfigError",
     "Constant",
     "Counts",
+    "Coverage",
     "DataError",
     "DataWarning",
+    "DependentObservers",
+    "Detections",
+    "Distance",
+    "DistanceRemoval",
     "Estimate",
     "Exponential",
     "Fit",
@@ -82,6 +97,8 @@ __all__ = [
     "NoTrend",
     "Poisson",
     "PoissonMixture",
+    "PresenceAbsence",
+    "Removal",
     "Ricker",
     "SingingRate",
     "SingingTimes",
@@ -98,6 +115,7 @@ __all__ = [
     "loglik",
     "read_bbs",
     "read_counts",
+    "read_detections",
     "removal_by_site",
     "singing_rate",
     "singing_times",

@@ -19,6 +19,7 @@ _TUNING = {
     "xla_backend_optimization_level": 1,
     "xla_cpu_parallel_codegen_split_count": 4,
 }
+_MOST_ROWS = 1 << 14
 
 
 def in_float64(function: Callable[_P, _R]) -> Callable[_P, _R]:
@@ -52,8 +53,18 @@ def compiled(function: Callable[..., Any], **options: Any) -> Callable[..., Any]
 
 
 def on_rows(program: Callable[..., Any], part: Any, rows: Any, **options: Any) -> Any:
-    """Run a program on vectors of any one length, padded so that similar lengths share it."""
-    size = len(jax.tree.leaves(rows)[0])
-    spare = round_up(size, bits=2, least=256) - size
-    found = program(part, jax.tree.map(lambda x: np.pad(x, (0, spare)), rows), **options)
-    return jax.tree.map(lambda values: np.asarray(values)[:size], found)
+    """Run a program on arrays whose last axis is rows, in pieces of a size that others share."""
+    size = jax.tree.leaves(rows)[0].shape[-1]
+    step = min(round_up(size, bits=2, least=256), _MOST_ROWS)
+    found = []
+    for start in range(0, max(size, 1), step):
+        at = np.arange(start, start + step)
+        piece = jax.tree.map(lambda x, at=at: _padded(x, at), rows)
+        found.append(program(part, piece, **options))
+    return jax.tree.map(lambda *pieces: np.concatenate(pieces, axis=-1)[..., :size], *found)
+
+
+def _padded(values: np.ndarray, at: np.ndarray) -> np.ndarray:
+    if not values.shape[-1]:
+        return np.zeros((*values.shape[:-1], len(at)), values.dtype)
+    return np.take(values, at, axis=-1, mode="clip")

@@ -1,14 +1,17 @@
 """The errors and warnings that jaxmix raises, and the wording that they share."""
 
+import contextlib
+import contextvars
 import difflib
 import sys
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from types import FrameType
 from typing import Any
 
 _PACKAGE = str(Path(__file__).parent)
+_SILENCED = contextvars.ContextVar("silenced", default=False)
 
 
 class JaxmixError(Exception):
@@ -51,8 +54,20 @@ class TruncationWarning(JaxmixWarning):
     """The bound on abundance cuts off real probability."""
 
 
+@contextlib.contextmanager
+def silenced() -> Iterator[None]:
+    """Hold back jaxmix's warnings, in work that repeats what the user has been told of."""
+    token = _SILENCED.set(True)
+    try:
+        yield
+    finally:
+        _SILENCED.reset(token)
+
+
 def warn(message: str, category: type[JaxmixWarning]) -> None:
     """Warn from the first line outside jaxmix, which is the one that the user can change."""
+    if _SILENCED.get():
+        return
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):

@@ -43,7 +43,8 @@ class Report:
             read = {
                 x for g in fit.model.dynamics._groups() for x in parse_formula(g.formula).variables
             }
-            keys = {fit.data._names.site, fit.data._names.period}
+            names = fit._solution.binding.counts._names
+            keys = {names.site, names.period}
             if future and not (read - keys) & set(read_table(future).columns):
                 future = None
             self._table(

@@ -13,6 +13,7 @@ from jaxmix._data import tally
 from jaxmix._data.animals import spell
 from jaxmix._data.counts import Counts
 from jaxmix._data.distances import beyond, truncation_distance
+from jaxmix._data.keys import combined
 from jaxmix._data.rows import Covariate
 from jaxmix._data.table import Table, unused_name
 from jaxmix._errors import DataError, counted, listing
@@ -175,6 +176,11 @@ class Detections:
                 "their column with read_detections(distance=)."
             )
         return self._distance
+
+    @cached_property
+    def _visit(self) -> np.ndarray:
+        """Each row's visit, numbered from 0 over all sites and periods."""
+        return pd.factorize(combined(self._counts._rows.keys))[0]
 
     @cached_property
     def _levels(self) -> dict[str, _Scope]:

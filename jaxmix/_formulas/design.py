@@ -129,12 +129,23 @@ class Design:
 
 
 def learn(
-    formula: "Formula", columns: Columns, size: int, used: Mask, describe: Describe
+    formula: "Formula",
+    columns: Columns,
+    size: int,
+    used: Mask,
+    describe: Describe,
+    samples: Iterable[Columns],
 ) -> tuple[Design, Matrix]:
     with _evaluating(formula):
         data = inputs.read_columns(formula.variables, columns, size)
         kinds = {name: inputs.kind_of(column) for name, column in data.items()}
         state: State = {"kinds": kinds, "transforms": {}, "codings": []}
+        for sample in filter(None, samples):
+            rows = len(next(iter(sample.values())))
+            own = [
+                x for x in (*formula.factors, *formula.offsets) if {*_columns_of([x])} <= {*sample}
+            ]
+            list(_parts(own, inputs.read_columns(sample, sample, rows), rows, state))
         parts = list(_parts(formula.factors, data, size, state))
         for factor, part in zip(formula.factors, parts, strict=True):
             name, fields, *rest = _coding(factor, part, used)

@@ -1,6 +1,6 @@
 """A parsed formula."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any
@@ -29,14 +29,20 @@ class Formula:
     offsets: tuple[Variable, ...] = field(compare=False, repr=False)
 
     def learn(
-        self, columns: Columns, size: int, used: Mask, describe: Describe
+        self,
+        columns: Columns,
+        size: int,
+        used: Mask,
+        describe: Describe,
+        samples: Iterable[Columns] = (),
     ) -> tuple[Design, Matrix]:
         """Learn levels and transforms from training data, and build its matrix.
 
         Transforms learn from every known value, and levels from the `used` rows alone. A used row
-        that cannot be evaluated is an error, which names it by `describe(row)`.
+        that cannot be evaluated is an error, which names it by `describe(row)`. Where the rows
+        repeat or merge the user's, transforms learn from the user's own columns in `samples`.
         """
-        return learn(self, columns, size, used, describe)
+        return learn(self, columns, size, used, describe, samples)
 
     def __reduce__(self) -> tuple[Callable[[str], Any], tuple[str]]:
         # The expressions hold functions that pickle cannot.

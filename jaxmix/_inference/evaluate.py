@@ -10,24 +10,28 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmix._compile import in_float64
-from jaxmix._data import Counts
+from jaxmix._data import Counts, Detections
 from jaxmix._errors import ModelError, listing
 from jaxmix._inference.maximise import check_scale, maximise
 from jaxmix._inference.starts import starts
-from jaxmix._likelihood import engine_for
+from jaxmix._likelihood import engine_for, visits
 from jaxmix._likelihood.binding import bind
 from jaxmix._parts import Model
 
 
 @in_float64
 def loglik(
-    model: Model, data: Counts, coef: Mapping[str, float], *, max_abundance: int | None = None
+    model: Model,
+    data: Counts | Detections,
+    coef: Mapping[str, float],
+    *,
+    max_abundance: int | None = None,
 ) -> float:
     """The log-likelihood, with all its constants, at the given coefficients.
 
     Args:
         model: The model's parts.
-        data: Counts from `read_counts`.
+        data: Counts from `read_counts`, or animals from `read_detections`.
         coef: A value for every coefficient, by name, such as a fit's `coef`.
         max_abundance: Cut the sum over N here, as unmarked's `K` does. By default a closed
             model's sum is exact, and an open model's bound is chosen to suit the coefficients.
@@ -37,6 +41,8 @@ def loglik(
     check_scale(binding, theta, "coef")
     engine = engine_for(binding, max_abundance)
     value = engine.loglik(theta)
+    if np.isnan(value) and (flaws := visits.flaws(binding, theta)):
+        raise ModelError(f"There is no likelihood at these coefficients: {listing(flaws)}.")
     if np.isnan(value) or (np.isinf(value) and model.dynamics):
         raise ModelError(
             "The likelihood is beyond floating point here. Coefficients are on the link scale: the "
@@ -90,12 +96,14 @@ def _evaluate(inner: Any, standardise: Array, coef: Array) -> Array:
 
 
 @in_float64
-def likelihood(model: Model, data: Counts, *, max_abundance: int | None = None) -> Likelihood:
+def likelihood(
+    model: Model, data: Counts | Detections, *, max_abundance: int | None = None
+) -> Likelihood:
     """The log-likelihood as an Equinox module, for use in JAX, Optax or NumPyro code.
 
     Args:
         model: The model's parts.
-        data: Counts from `read_counts`.
+        data: Counts from `read_counts`, or animals from `read_detections`.
         max_abundance: Cut the sum over N here, as unmarked's `K` does. By default a closed
             model's sum is exact, and an open model is fitted once to choose bounds that suit the
             starting values, the maximum and its surroundings.

@@ -1,19 +1,21 @@
 """Maximum likelihood."""
 
-from collections.abc import Mapping
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import numpy as np
 
 from jaxmix._compile import in_float64
-from jaxmix._data import Counts
-from jaxmix._errors import FitWarning, ModelError, TruncationWarning, warn
+from jaxmix._data import Counts, Detections
+from jaxmix._errors import FitWarning, ModelError, TruncationWarning, listing, silenced, warn
 from jaxmix._inference.maximise import maximise
 from jaxmix._inference.verdict import judge
-from jaxmix._likelihood import closed, engine_for
-from jaxmix._likelihood.binding import Binding, bind
+from jaxmix._likelihood import engine_for, packing, visits
+from jaxmix._likelihood.binding import Binding, bind, check_arguments
 from jaxmix._likelihood.engine import REAL_MASS, Truncation
 from jaxmix._optimise.geometry import Geometry, survey
-from jaxmix._optimise.search import Summit, climb
+from jaxmix._optimise.search import Summit, ascend
 from jaxmix._parts import Model
 from jaxmix._results.fit import Fit
 from jaxmix._results.solution import Solution
@@ -26,7 +28,7 @@ _TRACE = 3e-8
 @in_float64
 def fit(
     model: Model,
-    data: Counts,
+    data: Counts | Detections,
     *,
     max_abundance: int | None = None,
     start: Mapping[str, float] | None = None,
@@ -38,7 +40,7 @@ def fit(
 
     Args:
         model: The model's parts.
-        data: Counts from `read_counts`.
+        data: Counts from `read_counts`, or animals from `read_detections`.
         max_abundance: Cut the sum over N here, as unmarked's `K` does. By default a closed
             model's sum is exact, and an open model's bound is chosen, checked and widened for you.
         start: Starting values by coefficient name, on the link scale. Coefficients that are not
@@ -57,32 +59,72 @@ def fit(
         or not 0 <= restarts <= _MOST_RESTARTS
     ):
         raise ModelError(f"restarts must be a whole number up to 10,000, but it is {restarts!r}.")
-    binding = bind(model, data)
+    check_arguments(model, data)
+
+    def attempt(model: Model, start: Mapping[str, float] | None) -> Fit:
+        binding = bind(model, data)
+        return _fit(binding, max_abundance, start, fixed, restarts, progress)
+
+    forms = [dataclasses.replace(model, detection=x) for x in model.detection._choices()]
+    best = attempt(forms[0], start)
+    if len(forms) > 1:
+        best = _richest(best, forms[1:], attempt)
+    if not best.converged:
+        warn(f"The fit's status is {best.status!r}. {best.message}", FitWarning)
+    if flaws := _flaws(best):
+        warn(f"At the estimates {listing(flaws)}. Use fewer terms, or another key.", FitWarning)
+    return best
+
+
+def _flaws(fitted: Fit) -> list[str]:
+    return visits.flaws(fitted._solution.binding, fitted._solution.theta)
+
+
+def _richest(best: Fit, forms: list[Model], attempt: Callable[[Model, Any], Fit]) -> Fit:
+    """Go on to richer forms for as long as AICc falls, passing over those that make no sense."""
+    for form in forms:
+        with silenced():
+            found = attempt(
+                form, best.coef.to_dict() if best.converged and len(best.coef) else None
+            )
+        if not found.converged or _flaws(found):
+            continue
+        if found.aicc >= best.aicc:
+            break
+        best = found
+    return best
+
+
+def _fit(
+    binding: Binding,
+    max_abundance: int | None,
+    start: Mapping[str, float] | None,
+    fixed: Mapping[str, float] | None,
+    restarts: int,
+    progress: bool | None,
+) -> Fit:
     coefficients = binding.coefficients
     held, given = coefficients.read(fixed, "fixed"), coefficients.read(start, "start")
     engine = engine_for(binding, max_abundance)
     summit, origin = maximise(engine, held, given, restarts, progress)
-    free = coefficients.free(held)
-    geometry = survey(summit, free, coefficients)
+    geometry = survey(summit, coefficients.free(held), coefficients)
+    solution = Solution(engine, summit, geometry, origin, held)
 
-    verdict = judge(binding, summit, geometry)
-    if verdict.status != "converged":
-        warn(f"The fit's status is {verdict.status!r}. {verdict.message}", FitWarning)
     truncation = Truncation(max_abundance, 0.0)
     if np.isfinite(summit.loglik):
         truncation = engine.truncation(summit.theta)
     if max_abundance is not None and _TRACE < truncation.lost_mass < REAL_MASS:
-        _check_bound(binding, max_abundance, summit, geometry, free)
-    return Fit(Solution(engine, summit, geometry, origin, held), verdict, truncation)
+        _check_bound(binding, max_abundance, summit, geometry, held)
+    return Fit(solution, judge(solution), truncation)
 
 
 def _check_bound(
-    binding: Binding, bound: int, summit: Summit, geometry: Geometry, free: np.ndarray
+    binding: Binding, bound: int, summit: Summit, geometry: Geometry, held: Mapping[int, float]
 ) -> None:
     """Warn if the estimate leans on a bound: it backs away until little mass is cut off."""
-    if binding.steps is None and not closed.has_exact_sum(binding):
+    if binding.steps is None and packing.needs_bound(binding):
         return
-    found = climb(engine_for(binding, None).objective(), summit.theta, free)
+    found = ascend(engine_for(binding, None), summit.theta, held)
     move = np.linalg.lstsq(geometry.root, found.theta - summit.theta, rcond=None)[0]
     if found.cramped or np.linalg.norm(move) > 0.1:
         warn(

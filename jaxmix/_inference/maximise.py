@@ -11,7 +11,7 @@ from jaxmix._likelihood.binding import Binding
 from jaxmix._likelihood.coefficients import Vector
 from jaxmix._likelihood.engine import Engine
 from jaxmix._optimise.geometry import survey
-from jaxmix._optimise.search import Summit, climb
+from jaxmix._optimise.search import Summit, ascend
 from jaxmix._parts import Link
 
 # A later start must gain this much to displace an earlier one.
@@ -39,7 +39,7 @@ def maximise(
     with Progress(progress) as watch:
 
         def highest(points: list[Vector], found: list[Summit]) -> Summit:
-            found = found + [climb(engine.objective(), point, free, watch) for point in points]
+            found = found + [ascend(engine, point, held, watch) for point in points]
             top = max(summit.loglik for summit in found)
             return next(summit for summit in found if summit.loglik >= top - _BETTER)
 
@@ -54,13 +54,13 @@ def maximise(
                 summit = highest(defaults, [summit])
         again = [coefficients.moved(point, held) for point in escapes(engine.binding, summit.theta)]
         summit = highest(again, [summit])
-    return summit if held else _relabelled(engine, summit, free), origin
+    return summit if held else _relabelled(engine, summit), origin
 
 
 def check_scale(binding: Binding, theta: Vector, role: str) -> None:
     """Refuse coefficients that give more animals than the arithmetic can hold."""
     for name, predictor in binding.coefficients.predictors.items():
-        if predictor.group.link is Link.LOG and predictor.group.name != "dispersion":
+        if predictor.group.link is Link.LOG and name not in ("dispersion", "concentration"):
             value = np.where(predictor.used, predictor(theta), 0)
             if value.max() > _LARGEST_LOG:
                 raise ModelError(
@@ -70,14 +70,17 @@ def check_scale(binding: Binding, theta: Vector, role: str) -> None:
                 )
 
 
-def _relabelled(engine: Engine, summit: Summit, free: np.ndarray) -> Summit:
+def _relabelled(engine: Engine, summit: Summit) -> Summit:
     """The same maximum with its classes in their standard order, where the formulas allow it."""
-    coefficients, abundance = engine.binding.coefficients, engine.binding.model.abundance
-    predictors = [coefficients.predictors[group.name] for group in abundance._groups()]
-    if len(predictors) == 1:
-        return summit
-    guess = abundance._relabelled({p.group.name: p(summit.theta) for p in predictors})
-    if guess is None:
-        return summit
-    found = climb(engine.objective(), coefficients.nearest(guess, summit.theta), free)
-    return found if found.loglik > summit.loglik - _BETTER else summit
+    coefficients, model = engine.binding.coefficients, engine.binding.model
+    for part in (model.abundance, model.detection):
+        if part is None or len(groups := part._groups()) == 1:
+            continue
+        predictors = [coefficients.predictors[group.name] for group in groups]
+        guess = part._relabelled(
+            {p.group.name: p(summit.theta).reshape(p.shape) for p in predictors}
+        )
+        if guess is not None:
+            found = ascend(engine, coefficients.nearest(guess, summit.theta), {})
+            summit = found if found.loglik > summit.loglik - _BETTER else summit
+    return summit

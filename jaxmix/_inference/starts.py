@@ -5,10 +5,12 @@ import numpy as np
 from jaxmix._likelihood.binding import Binding
 from jaxmix._likelihood.coefficients import Vector
 from jaxmix._parts import Link, Trend
+from jaxmix._parts.detection import Start
 
 _SHARED = 0.85  # the canonical correlation from which two formulas share a covariate
 _MOST_TRADE_OFFS = 3
 _LEAN, _LEAN_CHANCE = 1.5, 0.3
+_LOG_COVERAGE = -0.5
 
 
 def _rough_chance(binding: Binding) -> float:
@@ -60,23 +62,27 @@ def _trend(binding: Binding, chance: float) -> Trend:
 
 def starts(binding: Binding) -> list[Vector]:
     """The points that a fit sets out from, the likeliest first."""
-    chance, coefficients = _rough_chance(binding), binding.coefficients
-    log_count = _log_count(binding)
-    dynamics = binding.model.dynamics
+    model, coefficients, layout = binding.model, binding.coefficients, binding.tally.layout
+    if model.abundance is None:
+        return [coefficients.nearest(x.guess) for x in model.detection._starts(layout, 0.5)]
+    abundance, dynamics, log_count = model.abundance, model.dynamics, _log_count(binding)
+    covered = {"coverage": _LOG_COVERAGE} if model.coverage else {}
 
-    def points(chance: float, tilt: np.ndarray | float = 0.0) -> list[Vector]:
-        guesses = binding.model.abundance._guesses(log_count - np.log(chance) - tilt)
-        detection = binding.model.detection._guess(chance)
+    def points(start: Start, tilt: np.ndarray | float = 0.0) -> list[Vector]:
+        chance = start.chance * np.exp(covered.get("coverage", 0))
+        guesses = abundance._guesses(log_count - np.log(chance) - tilt)
         first, *others = [{}] if dynamics is None else dynamics._guesses(_trend(binding, chance))
         guesses = [guess | first for guess in guesses] + [guesses[0] | x for x in others]
-        return [coefficients.nearest(guess | detection) for guess in guesses]
+        return [coefficients.nearest(guess | start.guess | covered) for guess in guesses]
 
-    found = points(chance)
+    likeliest, *rest = model.detection._starts(layout, _rough_chance(binding))
+    found = points(likeliest) + [points(start)[0] for start in rest]
     for move, by_population in _trade_offs(binding):
+        start = model.detection._starts(layout, _LEAN_CHANCE)[0]
         for lean in (-_LEAN, _LEAN):
             # Lean detection along the shared covariate, and abundance back to keep the counts.
             odds = np.exp(lean * by_population)
-            theta = points(_LEAN_CHANCE, np.log(odds / (1 + _LEAN_CHANCE * (odds - 1))))[0]
+            theta = points(start, np.log(odds / (1 + start.chance * (odds - 1))))[0]
             theta[coefficients.predictors["detection"].span] += lean * move
             found.append(theta)
     return found
@@ -123,7 +129,8 @@ def _trade_offs(binding: Binding) -> list[tuple[np.ndarray, np.ndarray]]:
     ones, and on real surveys each reading often has a maximum of its own.
     """
     abundance, detection = (binding.coefficients.predictors[x] for x in ("abundance", "detection"))
-    if not (abundance.values and detection.values):
+    # Cells show the chance of detection within a visit, which leaves nothing to trade.
+    if binding.tally.layout.marks or not (abundance.values and detection.values):
         return []
     owner, size = binding.origins.of_row, binding.visits.sum()
     visits = np.bincount(owner, binding.used, len(binding.origins))

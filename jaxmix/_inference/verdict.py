@@ -6,14 +6,14 @@ import numpy as np
 import pandas as pd
 
 from jaxmix._errors import listing, quoted
-from jaxmix._likelihood import visits
+from jaxmix._likelihood import capacity, visits
 from jaxmix._likelihood.binding import Binding
-from jaxmix._likelihood.bounds import largest_bound
 from jaxmix._likelihood.coefficients import Predictor
 from jaxmix._optimise.geometry import Geometry
 from jaxmix._optimise.search import Summit
 from jaxmix._parts import Link
 from jaxmix._results.fit import Verdict
+from jaxmix._results.solution import Solution
 
 _LIMITS = {
     Link.LOG: ("0", "infinity"),
@@ -48,16 +48,27 @@ class _Run(NamedTuple):
                 shown = [f"{x:g}" if isinstance(x, float) else quoted(x) for x in levels[inside]]
                 return f" where {name} is {' or '.join(shown)}"
         noun = {"visit": "visits", "step": "steps"}.get(self.predictor.group.level, "sites")
+        noun = noun if self.predictor.pattern is None else "combinations of covariates"
         example = self.predictor.describe(int(self.rows.argmax()))
         return f" at {self.rows.sum():,} of the {used.sum():,} {noun} (one is {example})"
 
 
-def judge(binding: Binding, summit: Summit, geometry: Geometry) -> Verdict:
+def judge(solution: Solution) -> Verdict:
     """Name the status that a climb has earned, and say what to do about it."""
+    binding, summit, geometry = solution.binding, solution.summit, solution.geometry
+    short = capacity.shortfall(binding, frozenset(solution.fixed))
+    if short and binding.seen.any() and (short.certain or geometry.kind != "peak"):
+        return Verdict(
+            "unidentifiable",
+            f"The data cannot identify this model. {short.reason} Use fewer classes or terms, "
+            "count on more occasions, or hold a coefficient at a known value with `fixed`.",
+        )
+    if summit.pinned and geometry.kind == "peak":
+        return _pinned(solution)
     if geometry.kind == "peak":
         return Verdict("converged", "The likelihood has an interior maximum.")
     if summit.cramped:
-        return _cramped(binding, summit, geometry)
+        return _cramped(solution)
     if geometry.kind == "lost":
         return Verdict("failed", _failed(summit))
     coefficients = binding.coefficients
@@ -75,11 +86,8 @@ def judge(binding: Binding, summit: Summit, geometry: Geometry) -> Verdict:
         return Verdict("unidentifiable", f"{message} {_ridge_cause(binding)}{rest}")
 
     runs = [run for p in coefficients.predictors.values() for run in _runs(p, summit, geometry)]
-    # A visit that counted something though its chance of doing so vanishes needs endless animals.
-    for run in runs:
-        missed = run.predictor.group.name == "detection" and not run.upwards
-        if missed and (binding.counts._count[run.rows] > 0).any():
-            return Verdict("unbounded", _unbounded(binding, run, names))
+    if run := _vanishing(solution, runs):
+        return Verdict("unbounded", _unbounded(binding, run, names))
     cause = listing([run.describe() for run in runs]) or "coefficients run to infinity"
     return Verdict(
         "boundary",
@@ -88,9 +96,37 @@ def judge(binding: Binding, summit: Summit, geometry: Geometry) -> Verdict:
     )
 
 
+def _vanishing(solution: Solution, runs: list[_Run]) -> _Run | None:
+    """A run that takes away the chance of counting animals that were counted: N has no end then."""
+    binding = solution.binding
+    rows = np.flatnonzero(binding.used & (binding.tally.total > 0))
+    runs = [run for run in runs if run.predictor.group.level == "visit"]
+    if not binding.tally.layout.marks:
+        falling = (
+            run for run in runs if run.predictor.group.name == "detection" and not run.upwards
+        )
+        return next((run for run in falling if run.rows[rows].any()), None)
+    # With cells, a chance can vanish on one occasion or in one class while animals are still found.
+    kinds = np.unique(binding.kinds.of_row[rows])
+    slopes = visits.log_seen(binding, solution.theta).gradient[:, kinds].T
+    if not solution.geometry.loose(slopes, negligible=1e-2).any():
+        return None
+    return next((run for run in runs if not run.upwards), None)
+
+
+def _pinned(solution: Solution) -> Verdict:
+    coefficients, position = solution.coefficients, solution.summit.pinned[0]
+    group = next(p.group for p in coefficients.predictors.values() if p.span.stop > position)
+    return Verdict(
+        "boundary",
+        f"The likelihood is highest where {coefficients.names[position]} is {group.ceiling:g}, the "
+        f"most that it can be. {group.if_high}",
+    )
+
+
 def _runs(predictor: Predictor, summit: Summit, geometry: Geometry) -> list[_Run]:
     rows = predictor.saturated(summit.theta) & geometry.moves(predictor)
-    high = predictor(summit.theta) > 0
+    high = predictor(summit.theta) > np.mean(predictor.limits)
     runs = [_Run(predictor, False, rows & ~high), _Run(predictor, True, rows & high)]
     return [run for run in runs if run.rows.any()]
 
@@ -108,22 +144,26 @@ def _boundary_advice(runs: list[_Run]) -> str:
 
 
 def _unbounded(binding: Binding, run: _Run, names: str) -> str:
-    spread = len(binding.model.abundance._groups()) > 1
+    model = binding.model
+    spread = model.abundance is not None and len(model.abundance._groups()) > 1
     remedies = [
         *(["Poisson abundance"] if spread else []),
+        *(["fewer classes"] if "share" in binding.coefficients.predictors else []),
         "covariates that explain the differences between visits",
         "holding detection at a value known from elsewhere with `fixed`",
     ]
+    hidden = " Setting max_abundance would only hide the problem." * (model.abundance is not None)
     return (
         f"No estimate of abundance exists: the likelihood keeps rising as abundance grows without "
-        f"end and {run.describe()}, which leaves {names} without a value. Counts at the same site "
-        f"are too little alike to show how many animals were missed. Try {', '.join(remedies)}, "
-        "or more visits. Setting max_abundance would only hide the problem."
+        f"end and {run.describe()}, which leaves {names} without a value. "
+        f"{model.detection._why_unbounded} Try {', '.join(remedies)}, or more visits.{hidden}"
     )
 
 
-def _cramped(binding: Binding, summit: Summit, geometry: Geometry) -> Verdict:
-    bound = largest_bound(int(binding.seen.max()))
+def _cramped(solution: Solution) -> Verdict:
+    binding, summit, geometry = solution.binding, solution.summit, solution.geometry
+    bound = solution.engine.ceiling
+    others = "another abundance" if binding.steps is None else "other dynamics or another initial"
     detection = binding.coefficients.predictors["detection"]
     free = geometry.loose(binding.coefficients.transform[detection.span]).all()
     faint = visits.chance_seen(binding, summit.theta).sum() < 0.1 * binding.visits.sum()
@@ -137,7 +177,7 @@ def _cramped(binding: Binding, summit: Summit, geometry: Geometry) -> Verdict:
         "unbounded",
         "No estimate of abundance was found: the likelihood keeps rising as abundance grows and "
         f"detection shrinks, up to {bound:,} animals at a site, though no count is above "
-        f"{binding.seen.max():,}. Try other dynamics or another initial distribution, covariates "
+        f"{binding.seen.max():,}. Try {others} distribution, covariates "
         "that explain the differences between visits, or holding detection at a known value with "
         "`fixed`.",
     )
@@ -151,7 +191,14 @@ def _ridge_cause(binding: Binding) -> str:
                 f"Columns of the {name} formula {predictor.group.formula!r} are collinear: one "
                 "repeats others, is constant, or is an empty combination of levels. Drop a term."
             )
-    if binding.visits.max() == 1 and binding.steps is None:
+    if (coverage := binding.coefficients.predictors.get("coverage")) is not None:
+        (lengths,) = coverage.values.values()
+        if np.ptp(lengths[coverage.used]) == 0:
+            return "All routes are equally long, so nothing shows how much of a plot they cover."
+    single = binding.visits.max() == 1 and binding.steps is None
+    if single and "availability" in binding.coefficients.predictors:
+        return "Availability shows only in repeated visits, and each site has one. Leave it out."
+    if single and not binding.tally.layout.marks:
         return (
             "With one visit to each site, the counts show only the product of abundance and "
             "detection. Add visits, or hold detection at a known value with `fixed`."

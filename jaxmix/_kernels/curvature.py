@@ -5,11 +5,13 @@ depends on a handful of linear predictors, so one tangent for each of those is e
 design matrices enter only in a last matrix product.
 """
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 
@@ -67,3 +69,50 @@ def chain(
         strips.append(jnp.matmul(own, scaled.T, precision="highest"))
     both = jnp.concatenate(strips)
     return both[:, -1], both[:, :-1]
+
+
+def curvature(
+    function: Callable[[Mapping[str, Array]], Float[Array, ""]],
+    eta: Mapping[str, Array],
+    columns: Mapping[str, Array],
+    rank: int,
+) -> tuple[Float[Array, ""], Float[Array, " coef"], Float[Array, "coef coef"]]:
+    """A sum over rows, with its derivatives in the coefficients of `columns`, in their order.
+
+    The last `rank` axes of a predictor are its rows. Where a row has several values of one, as it
+    may by occasion, one tangent for each coefficient is the cheaper way.
+    """
+    names = list(columns)
+    rows = eta[names[0]].shape[-rank:]
+    if all(eta[name].size == math.prod(rows) for name in names):
+
+        def of_inputs(inputs: Array) -> Array:
+            return function(
+                {k: x.reshape(eta[k].shape) for k, x in zip(names, inputs, strict=True)}
+            )
+
+        value, *slopes = rowwise(of_inputs, jnp.stack([eta[name].reshape(rows) for name in names]))
+        flat = [x.reshape(len(x), *rows) for x in columns.values()]
+        return value, *chain(flat, *slopes)
+
+    def along(step: Mapping[str, Array]) -> tuple[tuple[Array, Any], Any]:
+        found, (_, second) = jax.jvp(jax.value_and_grad(function), (dict(eta),), (step,))
+        return found, second
+
+    # Each coefficient moves its own group's predictor by its column, and leaves the others.
+    ends = np.cumsum([len(x) for x in columns.values()]).tolist()
+    steps = {
+        name: jnp.pad(x, [(end - len(x), ends[-1] - end)] + [(0, 0)] * (x.ndim - 1))
+        for (name, x), end in zip(columns.items(), ends, strict=True)
+    }
+    (value, first), second = jax.vmap(along, out_axes=(None, 0))(steps)
+    strips = [
+        jnp.matmul(
+            x.reshape(len(x), eta[name].size),
+            jnp.concatenate([second[name], first[name][None]]).reshape(ends[-1] + 1, -1).T,
+            precision="highest",
+        )
+        for name, x in columns.items()
+    ]
+    both = jnp.concatenate(strips)
+    return value, both[:, -1], both[:, :-1]

@@ -6,7 +6,7 @@ import numpy as np
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Bool, Float
 
-from jaxmix._kernels.special import Numbers, capped, log_factorial, log_rising
+from jaxmix._kernels.special import Numbers, capped, log_factorial, log_one_minus_exp, log_rising
 
 _Any = Float[Array, "..."]
 
@@ -36,12 +36,28 @@ def log_ways(counts: Float[Array, " visit *site"], width: int) -> Float[Array, "
     return ways.reshape(*counts.shape, width).sum(axis=0)
 
 
-def log_ways_at(
-    counts: Float[Array, "visit site"], n: Float[Array, "n site"]
-) -> Float[Array, "n site"]:
-    """`log_ways` on each site's own values of N, none of which is below its counts."""
-    y = counts[:, None]
-    return (gammaln(n + 1)[None] - gammaln(n[None] - y + 1) - gammaln(y + 1)).sum(axis=0)
+def log_choose(n: _Any, k: _Any) -> _Any:
+    """log C(n, k), where n is not below k."""
+    return gammaln(n + 1) - gammaln(n - k + 1) - gammaln(k + 1)
+
+
+def log_binomial(k: _Any, n: _Any, log_chance: _Any) -> _Any:
+    """The binomial log-probability of `k` out of `n`; -inf where k exceeds n."""
+    rest = jnp.maximum(n - k, 0)
+    found = log_choose(k + rest, k) + k * log_chance + rest * log_one_minus_exp(log_chance)
+    return jnp.where(k <= n, found, -jnp.inf)
+
+
+def binomial_matrix(log_chance: Float[Array, "*site"], width: int) -> Float[Array, "*site n k"]:
+    """The chance of k out of n, for every n and k below `width`."""
+    shape = (1,) * log_chance.ndim
+    n = jnp.arange(width, dtype=log_chance.dtype)
+    k, n = n.reshape(*shape, 1, width), n.reshape(*shape, width, 1)
+    ways = jax.lax.optimization_barrier(
+        jnp.where(k <= n, log_choose(jnp.maximum(n, k), k), -jnp.inf)
+    )
+    log_chance = log_chance[..., None, None]
+    return jnp.exp(ways + k * log_chance + jnp.maximum(n - k, 0) * log_one_minus_exp(log_chance))
 
 
 def log_sum(summand: Float[Array, "n site"], kept: Bool[Array, " n"]) -> Float[Array, " site"]:

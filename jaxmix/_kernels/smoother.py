@@ -22,8 +22,7 @@ class Chain(NamedTuple):
     """Some sites' hidden Markov chains. Step t leads from period t to period t + 1."""
 
     log_initial: _ByN
-    # By period, and -inf beyond the bound. Working it out when needed is faster than storing it.
-    log_emission: Callable[[Any], _ByN]
+    log_emission: Callable[[Any], _ByN]  # by period, and -inf beyond the bound
     law: Law
     inputs: Float[Array, "#step input #site"]  # the predictors of the dynamics
     active: Bool[Array, "step site"]  # an inactive step leaves N as it is
@@ -34,7 +33,7 @@ class Chain(NamedTuple):
 class Tangents(NamedTuple):
     """How coefficients move the chain: the log emission by a statistic of N, and the inputs."""
 
-    statistics: Float[Array, "statistic n"]
+    statistics: Float[Array, "*each statistic n"]  # the same for all, or by period and site
     of_emission: Float[Array, "period site coef statistic"]
     of_inputs: Float[Array, "step site coef input"]
 
@@ -121,7 +120,7 @@ def smooth(
         """A period's posterior, and its own emission's part in the tangents."""
         posterior, ahead = filtered * stack[:, 0], None
         if tangents is not None:
-            statistics = tangents.statistics[None]
+            statistics = tangents.statistics[None if tangents.statistics.ndim == 2 else t]
             centred = statistics - (posterior[:, None] * statistics).sum(axis=2, keepdims=True)
             ahead = _inner(stack[:, 1:], centred * filtered[:, None])
             stack = _add_tangents(stack, tangents.of_emission[t], centred * stack[:, :1])

@@ -25,6 +25,11 @@ def capped(log_mean: _Any) -> _Any:
     return jnp.minimum(log_mean, 0.42 * math.log(jnp.finfo(log_mean.dtype).max))
 
 
+def log_one_minus_exp(x: _Any) -> _Any:
+    """log(1 - exp(x)) for x below zero, held short of where its second derivative overflows."""
+    return jnp.log(-jnp.expm1(jnp.minimum(x, -(float(jnp.finfo(x.dtype).tiny) ** 0.45))))
+
+
 def log_factorial(n: Numbers) -> Numbers:
     """log n!."""
     if isinstance(n, np.ndarray):

@@ -2,29 +2,36 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Int
 
-from jaxmix._data import Counts
+from jaxmix._data import Counts, Detections
 from jaxmix._errors import (
     DataError,
     DataWarning,
-    FormulaError,
     ModelError,
     counted,
     listing,
-    suggestion,
     warn,
 )
 from jaxmix._formulas import parse_formula
-from jaxmix._likelihood import units
+from jaxmix._likelihood import slots, tally, units
 from jaxmix._likelihood.coefficients import Coefficients, Predictor, standardise
+from jaxmix._likelihood.tally import Tally
 from jaxmix._likelihood.units import Units
-from jaxmix._parts import Group, Model
+from jaxmix._parts import Abundance, Group, Link, Model
+from jaxmix._parts.sheet import Layout
+
+
+class Kinds(NamedTuple):
+    """The visits, or animals, that have the same chances whatever the coefficients."""
+
+    of_row: Int[np.ndarray, " row"]
+    example: Int[np.ndarray, " kind"]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,13 +39,48 @@ class Binding:
     """Everything that a model's likelihood and results need to know about the data."""
 
     model: Model
-    counts: Counts
+    data: Counts | Detections
+    counts: Counts  # the data with a row for each visit, or for each animal
     populations: Units  # the things that have an abundance
     origins: Units  # those of them, or the sites, that the abundance part describes
     steps: Units | None  # each site in each period but the last, if there are dynamics
     coefficients: Coefficients
-    used: Bool[np.ndarray, " row"]  # the one mask that every method goes by
+    tally: Tally
     lacking: Mapping[str, Int[np.ndarray, " _"]]  # the counts left out for want of each column
+
+    @property
+    def used(self) -> Bool[np.ndarray, " row"]:
+        """The one mask that every method goes by."""
+        return self.tally.used
+
+    @property
+    def abundance(self) -> Abundance:
+        """The abundance part, for whatever cannot do without one."""
+        if self.model.abundance is None:
+            raise self.without_abundance()
+        return self.model.abundance
+
+    def without_abundance(self) -> ModelError:
+        """The error for whatever needs an abundance part that the model does not have."""
+        return ModelError(
+            "This needs a distribution of N, and the model is conditional on the animals that "
+            'were seen. Give it a part such as abundance=jaxmix.Poisson("~ 1").'
+        )
+
+    @property
+    def visit_predictors(self) -> list[Predictor]:
+        """The predictors of the detection part."""
+        return [p for p in self.coefficients.predictors.values() if p.group.level == "visit"]
+
+    @functools.cached_property
+    def kinds(self) -> Kinds:
+        """The rows, merged where their covariates and their missing cells are the same."""
+        columns = [p.pattern for p in self.visit_predictors]
+        if any(column is None for column in columns):
+            return Kinds(*[np.arange(len(self.used))] * 2)
+        skipped = self.tally.whole.skipped
+        gaps = [] if skipped is None else list(np.packbits(skipped, axis=0))
+        return Kinds(*slots.patterns([*columns, *gaps], self.used))
 
     @functools.cached_property
     def visits(self) -> Int[np.ndarray, " population"]:
@@ -58,16 +100,22 @@ class Binding:
     @functools.cached_property
     def totals(self) -> Int[np.ndarray, "visit population"]:
         """The counts at `rows`, with zeros for padding."""
-        return np.where(self.rows >= 0, self.counts._count[self.rows], 0).astype(np.int64)
+        return np.where(self.rows >= 0, self.tally.total[self.rows], 0).astype(np.int64)
 
     @functools.cached_property
     def seen(self) -> Int[np.ndarray, " population"]:
         """The fewest animals that each population can hold."""
+        if self.model.abundance is None:
+            total, size = np.asarray(self.tally.whole.total), len(self.populations)
+            return np.bincount(self.populations.of_row, total, size).astype(np.int64)
         return self.totals.max(axis=0)
 
     @functools.cached_property
     def known(self) -> Bool[np.ndarray, " population"]:
         """The populations for which the model has every covariate that it needs."""
+        if self.model.abundance is None:
+            surveyed = self.populations.of_row[~np.isnan(self.tally.layout.total)]
+            return np.bincount(surveyed, minlength=len(self.populations)) > 0
         if self.steps is None:
             return self._valid("population")
         site, period = self.populations.site, self.populations.period
@@ -105,26 +153,23 @@ class Binding:
         return pd.MultiIndex(levels, codes, names=[key.name for key in keys])
 
     def notices(self) -> list[str]:
-        """Which counts were left out, and why."""
+        """What was left out, and why."""
+        return [*self.tally.layout.notices, *self._lacks()]
+
+    def _lacks(self) -> list[str]:
+        noun = "count" if self.tally.layout.cell_of is None else "detection"
         return [
-            f"Left out {counted(len(rows), 'count')} with no value of {column!r}: "
+            f"Left out {counted(len(rows), noun)} with no value of {column!r}: "
             + listing([f"({self.counts._describe_row(i)})" for i in rows[:4]], total=len(rows))
             + "."
             for column, rows in self.lacking.items()
         ]
 
 
-class _Level(NamedTuple):
-    """The rows that formulas of one level are evaluated on, as `Predictor` describes them."""
-
-    used: np.ndarray
-    telling: np.ndarray
-    describe: Callable[[int], str]
-
-
-def bind(model: Model, counts: Counts) -> Binding:
-    """Bind a model to counts, with a warning for any count that has to be left out."""
-    _check_arguments(model, counts)
+def bind(model: Model, data: Counts | Detections) -> Binding:
+    """Bind a model to data, with a warning for any count that has to be left out."""
+    check_arguments(model, data)
+    counts, layout = tally.read(model, data)
     populations = origins = units.surveys(counts)
     steps = None
     if model.dynamics is not None:
@@ -133,47 +178,85 @@ def bind(model: Model, counts: Counts) -> Binding:
         origins, steps = units.sites(counts), units.crossed(counts, periods[:-1])
         populations = units.crossed(counts, periods)
     groups = model._groups()
-    homes = {"visit": None, "population": origins, "step": steps}
-    values = {group.name: _values(group, counts, homes[group.level]) for group in groups}
-
-    counted_rows = ~np.isnan(counts._count)
-    used, lacking = counted_rows.copy(), {}
-    for group in (group for group in groups if group.level != "step"):
-        for name, column in values[group.name].items():
-            missing = np.asarray(pd.isna(column))
-            if missing.any():
-                missing = missing if group.level == "visit" else missing[origins.of_row]
-                if len(rows := np.flatnonzero(missing & counted_rows)):
-                    used[rows], lacking[name] = False, rows
+    homes = {"population": origins, "survey": populations, "step": steps}
+    inputs = {
+        group.name: _inputs(group, counts, home)
+        if (home := homes.get(group.level)) is not None
+        else slots.inputs_of(group, counts, layout)
+        for group in groups
+    }
+    kept, lacking = _without_gaps(model, layout, inputs, homes)
+    used = kept.used
     if not used.any():
-        cause = f"lacks {listing([repr(name) for name in lacking])}" if lacking else "is missing"
+        cause = "is missing" if np.isnan(layout.total).all() else "is zero"
+        cause = f"lacks {listing([repr(name) for name in lacking])}" if lacking else cause
         raise DataError(f"There is nothing to fit: every count in {counts._source} {cause}.")
 
     def holding(rows: np.ndarray, home: Units = origins) -> np.ndarray:
         return np.bincount(home.of_row[rows], minlength=len(home)) > 0
 
-    positive = used & (counts._count > 0)
-    levels = {
-        "visit": _Level(used, positive, counts._describe_row),
-        "population": _Level(holding(used), holding(positive), origins.describe),
-    }
+    positive = used & (kept.total > 0)
+    masks: dict[str, tuple[Any, Any, Any]] = {"visit": (used, positive, counts._describe_row)}
+    for level, home in (("population", origins), ("survey", populations)):
+        if any(group.level == level for group in groups):
+            masks[level] = (holding(used, home), holding(positive, home), home.describe)
     if steps is not None:
         since, until = _span(model, holding(used, populations).reshape(len(origins), -1))
         taken = (steps.period >= since[steps.site]) & (steps.period < until[steps.site])
-        levels["step"] = _Level(taken, taken & holding(positive)[steps.site], steps.describe)
-        _check_steps([values[g.name] for g in groups if g.level == "step"], steps, taken)
+        masks["step"] = (taken, taken & holding(positive)[steps.site], steps.describe)
+        _check_steps([inputs[g.name].by_row for g in groups if g.level == "step"], steps, taken)
     predictors: dict[str, Predictor] = {}
     first = 0
     for group in groups:
-        predictors[group.name] = _predictor(group, values[group.name], levels[group.level], first)
+        own = inputs[group.name]
+        if group.level == "visit" and layout.marks:
+            rows = slots.table_of(own, _needed(kept), positive, counts)
+        else:
+            rows = slots.Table(own.by_row, *masks[group.level])
+        predictors[group.name] = _predictor(group, rows, own.slots, layout, first)
         first = predictors[group.name].span.stop
 
-    binding = Binding(
-        model, counts, populations, origins, steps, Coefficients(predictors), used, lacking
-    )
+    coefficients = Coefficients(predictors)
+    binding = Binding(model, data, counts, populations, origins, steps, coefficients, kept, lacking)
     if lacking:
-        warn(" ".join(binding.notices()), DataWarning)
+        warn(" ".join(binding._lacks()), DataWarning)
     return binding
+
+
+def _without_gaps(
+    model: Model, layout: Layout, inputs: Mapping[str, slots.Inputs], homes: Mapping[str, Any]
+) -> tuple[Tally, dict[str, np.ndarray]]:
+    """The counts that have every covariate that they need, and the rows that lack each column."""
+    # Given the animals seen, a visit without any says nothing.
+    counted_rows = layout.total > 0 if model.abundance is None else ~np.isnan(layout.total)
+    used, cells, lacking = counted_rows.copy(), layout.counts, {}
+    for group in (group for group in model._groups() if group.level != "step"):
+        gaps = {name: np.asarray(pd.isna(x)) for name, x in inputs[group.name].by_row.items()}
+        for name, column in inputs[group.name].by_occasion.items():
+            assert layout.needs is not None
+            hit = layout.needs.T @ np.asarray(pd.isna(column)).reshape(len(layout.needs), -1)
+            if cells is None or len(hit) == 1:
+                gaps[name] = hit[0]
+            elif (hit := hit & ~np.isnan(layout.counts) & counted_rows).any():  # type: ignore[arg-type]
+                cells, lacking[name] = np.where(hit, np.nan, cells), np.flatnonzero(hit.any(axis=0))
+        for name, missing in gaps.items():
+            if missing.any():
+                missing = missing if group.level == "visit" else missing[homes[group.level].of_row]
+                if len(rows := np.flatnonzero(missing & counted_rows)):
+                    used[rows], lacking[name] = False, rows
+    if cells is None or cells is layout.counts:
+        return Tally(layout, used, layout.total, cells), lacking
+    total = np.nansum(cells, axis=0)
+    used &= total > 0 if model.abundance is None else ~np.isnan(cells).all(axis=0)
+    return Tally(layout, used, total, cells), lacking
+
+
+def _needed(kept: Tally) -> Bool[np.ndarray, "#occasion row"]:
+    """The occasions on which each row's counts depend."""
+    needs = kept.layout.needs
+    if needs is None or kept.counts is None or needs.shape[1] == 1:
+        return kept.used[None]
+    return (needs @ ~np.isnan(kept.counts)) & kept.used
 
 
 def _span(model: Model, surveyed: Bool[np.ndarray, "site period"]) -> tuple[np.ndarray, np.ndarray]:
@@ -191,7 +274,7 @@ def _check_length(periods: pd.Index, generations: int) -> None:
         )
 
 
-def _check_steps(values: list[dict[str, Any]], steps: Units, taken: np.ndarray) -> None:
+def _check_steps(values: list[Mapping[str, Any]], steps: Units, taken: np.ndarray) -> None:
     if not taken.any():
         raise DataError(
             "No site has a count after its first period, so the counts say nothing about dynamics."
@@ -206,39 +289,43 @@ def _check_steps(values: list[dict[str, Any]], steps: Units, taken: np.ndarray) 
             )
 
 
-def _check_arguments(model: Any, counts: Any) -> None:
+def check_arguments(model: Any, data: Any) -> None:
+    """Refuse anything but a model and data."""
     if not isinstance(model, Model):
         raise ModelError(
             "The first argument must be a jaxmix.Model(abundance=..., detection=...), "
             f"but it is a {type(model).__name__}."
         )
-    if not isinstance(counts, Counts):
+    if not isinstance(data, Counts | Detections):
         raise DataError(
-            f"The data must come from jaxmix.read_counts(...), but is a {type(counts).__name__}."
+            "The data must come from jaxmix.read_counts(...) or jaxmix.read_detections(...), but "
+            f"is a {type(data).__name__}."
         )
 
 
-def _values(group: Group, counts: Counts, home: Units | None) -> dict[str, Any]:
-    """The data columns that a group's formula reads, at the group's level."""
+def _inputs(group: Group, counts: Counts, home: Units) -> slots.Inputs:
+    """The data columns that a group's formula reads, for each of some units."""
     names = parse_formula(group.formula).variables
     for name in names:
         if name not in counts._columns:
-            raise FormulaError(
-                f"The {group.name} formula {group.formula!r} uses {name!r}, which is not a "
-                f"covariate in {counts._source}. {suggestion(name, counts._columns)}"
-            )
-    if home is None:
-        return {name: counts._column(name, "visit") for name in names}
+            raise slots.unknown(group, name, counts)
     try:
-        return {name: home.column(name) for name in names}
+        return slots.Inputs({name: home.column(name) for name in names})
     except DataError as error:
         raise DataError(f"In the {group.name} formula {group.formula!r}: {error}") from None
 
 
-def _predictor(group: Group, values: Mapping[str, Any], level: _Level, first: int) -> Predictor:
-    used, telling, describe = level
-    design, matrix = parse_formula(group.formula).learn(values, len(used), used, describe)
+def _predictor(
+    group: Group, rows: slots.Table, factors: Mapping[str, Any], layout: Layout, first: int
+) -> Predictor:
+    used = rows.used
+    if group.positive is not None:
+        units.check_lengths(group.positive, rows.values[group.positive], used, rows.describe)
+    formula = parse_formula(group.formula)
+    design, matrix = formula.learn(rows.values, len(used), used, rows.describe, rows.samples)
     columns, transform = standardise(matrix, used)
+    # Counts in the tens of thousands are real, so a log link has further to go.
+    limits = (-9.0, 14.0 if group.link is Link.LOG else 9.0)
     return Predictor(
         group=group,
         design=design,
@@ -246,9 +333,12 @@ def _predictor(group: Group, values: Mapping[str, Any], level: _Level, first: in
         offset=matrix.offset,
         valid=matrix.valid,
         used=used,
-        telling=telling,
+        telling=rows.telling,
         transform=transform,
         span=slice(first, first + len(design.names)),
-        values=values,
-        describe=describe,
+        values=rows.values,
+        describe=rows.describe,
+        slots=factors,
+        pattern=rows.pattern,
+        limits=layout.limits.get(group.name, limits),
     )

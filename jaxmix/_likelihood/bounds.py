@@ -43,7 +43,9 @@ def largest_bound(peak: int) -> int:
 
 def guess(binding: Binding, theta: Vector) -> np.ndarray:
     """A first bound for each site: its largest count over the chance of detection, and a margin."""
-    chance = -np.expm1(visits.log_missed(binding, theta)[0]) * binding.used
+    chance = visits.chance_by_row(binding, theta)
+    if (coverage := binding.coefficients.predictors.get("coverage")) is not None:
+        chance = chance * np.exp(np.minimum(coverage(theta), 0))[binding.populations.of_row]
     effort = np.bincount(binding.populations.of_row, chance, len(binding.populations))
     level = np.maximum(binding.totals.sum(axis=0) / np.maximum(effort, 0.01), binding.seen)
     level = level.reshape(len(binding.first), -1).max(axis=1)
@@ -103,7 +105,7 @@ class Planner:
     def _size(self, width: int) -> int:
         fitting = round_up(self._chunk_cells // width, bits=1, least=8)
         if self._dense:
-            fitting = min(fitting, max(_MATRIX_CELLS // width**2, 1))
+            fitting = min(fitting, max(_MATRIX_CELLS // (self._dense * width**2), 1))
         return min(fitting, round_up(self._sites, bits=self._bits, least=8))
 
     def _deal(self, rungs: set[int], fits: np.ndarray) -> list[tuple[int, int, int]]:

@@ -1,5 +1,6 @@
 """The engine of closed models."""
 
+import dataclasses
 import functools
 from typing import Any
 
@@ -7,26 +8,53 @@ import jax
 import numpy as np
 
 from jaxmix._compile import compiled
-from jaxmix._likelihood import closed, closed_posterior
+from jaxmix._errors import ModelError
+from jaxmix._kernels.tiles import TILE
+from jaxmix._likelihood import closed_posterior, packing
 from jaxmix._likelihood.binding import Binding
+from jaxmix._likelihood.closed import Closed, Thinned
 from jaxmix._likelihood.coefficients import Vector
 from jaxmix._likelihood.engine import (
+    CRAMPED,
+    MOST_REFUSALS,
     Objective,
+    OutOfRoom,
     Quantity,
     Sums,
     Truncation,
     checked_bound,
     report_loss,
 )
+from jaxmix._likelihood.tiled import Tiled
 
-_LARGEST_BOUND = 1_000_000
-
-_derivatives = compiled(closed.Closed.derivatives)
+_derivatives = compiled(Thinned.derivatives)
+_derivatives_and_loss = compiled(Tiled.derivatives_and_loss)
+_reach = compiled(Tiled.reach)
 
 
 @compiled
-def _by_site(likelihood: closed.Closed, theta: Any) -> Any:
+def _by_site(likelihood: Closed, theta: Any) -> Any:
     return jax.lax.map(functools.partial(likelihood.by_site, theta), likelihood.blocks)
+
+
+@dataclasses.dataclass
+class _Ascent:
+    """The objective of one climb over tiles. It turns back steps that need more than there are."""
+
+    likelihood: Closed
+    most_loss: float
+    best: float = -np.inf
+    refusals: int = 0
+
+    def __call__(self, theta: Any) -> tuple[Any, Any, Any]:
+        value, gradient, hessian, lost = _derivatives_and_loss(self.likelihood, theta)
+        if lost > self.most_loss and value > self.best - 1 - 10 * min(lost, 1):
+            self.refusals += 1
+            if self.refusals >= MOST_REFUSALS or np.isinf(self.best):
+                raise OutOfRoom
+            return np.nan, gradient, hessian
+        self.best = float(np.fmax(self.best, value))
+        return value, gradient, hessian
 
 
 class ClosedEngine:
@@ -34,18 +62,19 @@ class ClosedEngine:
 
     def __init__(self, binding: Binding, max_abundance: int | None) -> None:
         self.binding = binding
-        self._bound = checked_bound(binding, max_abundance, _LARGEST_BOUND)
-        self._packed = closed.pack(binding, self._bound)
+        self._bound = checked_bound(binding, max_abundance, packing.LARGEST_BOUND)
+        self._packed = packing.pack(binding, self._bound)
+        self.ceiling = packing.ceiling(binding) if self._bound is None else self._bound
 
     @functools.cached_property
-    def _on_device(self) -> closed.Closed:
+    def _on_device(self) -> Closed:
         return jax.device_put(self._packed.likelihood)
 
     @functools.cached_property
-    def _everyone(self) -> closed.Packed:
+    def _everyone(self) -> packing.Packed:
         if (self.binding.known == (self.binding.visits > 0)).all():
             return self._packed
-        return closed.pack(self.binding, self._bound, unsurveyed=True)
+        return packing.pack(self.binding, self._bound, unsurveyed=True)
 
     def __getstate__(self) -> dict[str, Any]:
         # JAX arrays would come back from a pickle in float32.
@@ -54,30 +83,57 @@ class ClosedEngine:
     def _by_population(self, theta: Vector) -> np.ndarray:
         return self._packed.unpack(_by_site(self._packed.likelihood, theta))
 
+    def _chosen(self, packed: packing.Packed, theta: Vector) -> Truncation:
+        """Where the sum stops of itself."""
+        if not isinstance(packed.likelihood, Tiled) or self._bound is not None:
+            return Truncation(None, 0.0)
+        found = _reach(packed.likelihood, theta)
+        lost = np.nan_to_num(packed.unpack(found.lost))
+        return Truncation(min(int(found.tiles.max()) * TILE - 1, self.ceiling), float(lost.max()))
+
+    def _check_room(self, packed: packing.Packed, theta: Vector) -> None:
+        if self._chosen(packed, theta).lost_mass > CRAMPED:
+            lost = np.nan_to_num(packed.unpack(_reach(packed.likelihood, theta).lost))
+            raise ModelError(
+                f"At these coefficients, abundance at "
+                f"{self.binding.populations.describe(int(lost.argmax()))} can pass "
+                f"{self.ceiling:,}, the most that is tried for counts of this size. Check them, or "
+                "set max_abundance to go further."
+            )
+
     def objective(self) -> Objective:
+        if isinstance(self._on_device, Tiled):
+            return _Ascent(self._on_device, CRAMPED if self._bound is None else np.inf)
         return functools.partial(_derivatives, self._on_device)
 
     def loglik(self, theta: Vector) -> float:
+        self._check_room(self._packed, theta)
         return float(self._by_population(theta)[self.binding.visits > 0].sum())
 
-    def function(self, points: list[Vector]) -> closed.Closed:
+    def function(self, points: list[Vector]) -> Closed:
         return self._packed.likelihood
 
     def truncation(self, theta: Vector) -> Truncation:
         if self._bound is None:
-            return Truncation(None, 0.0)
-        wider = None if closed.has_exact_sum(self.binding) else min(4 * self._bound, _LARGEST_BOUND)
+            return self._chosen(self._packed, theta)
+        wider = None
+        if packing.needs_bound(self.binding) or not self.binding.model.detection._binomial:
+            wider = min(max(4 * self._bound, packing.ceiling(self.binding)), packing.LARGEST_BOUND)
         whole = ClosedEngine(self.binding, wider)._by_population(theta)
         lost = np.maximum(-np.expm1(self._by_population(theta) - whole), 0)
         return report_loss(self._bound, lost, self.binding.populations.describe)
 
     def posterior(self, theta: Vector, level: float) -> dict[str, np.ndarray]:
+        self._check_room(self._everyone, theta)
         return closed_posterior.summarise(self.binding, self._everyone, theta, level)
 
     def sums(self, theta: Vector, weights: np.ndarray, quantity: Quantity) -> Sums:
+        self._check_room(self._everyone, theta)
         moments = closed_posterior.by_population(self._everyone, theta)
         mean = np.where(weights.any(axis=0), moments[quantity], 0)
-        variance = moments["variance"] if quantity == "mean" else mean * (1 - mean)
+        variance = (
+            mean * (1 - mean) if quantity == "occurrence" else moments[f"{quantity}_variance"]
+        )
         variance = np.where(weights.any(axis=0), variance, 0)
         gradients = [closed_posterior.gradient(self._everyone, theta, w, quantity) for w in weights]
         return Sums(weights @ mean, (weights * variance) @ weights.T, np.array(gradients))

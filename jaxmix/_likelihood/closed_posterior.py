@@ -1,7 +1,9 @@
 """What a closed model says about each population's N, given its counts."""
 
 import functools
+from collections.abc import Callable
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,35 +12,53 @@ from jaxtyping import Array, Float
 from jaxmix._compile import compiled
 from jaxmix._kernels import exact, grid
 from jaxmix._kernels.shapes import round_up
+from jaxmix._kernels.terms import Terms
 from jaxmix._likelihood.binding import Binding
-from jaxmix._likelihood.closed import Block, Closed, Packed, Theta
+from jaxmix._likelihood.blocks import Block, Theta, blocks_of
+from jaxmix._likelihood.closed import BySite, Closed, Thinned
 from jaxmix._likelihood.engine import Quantity
-from jaxmix._parts import Abundance, Predictors
+from jaxmix._likelihood.packing import Packed
+from jaxmix._parts import Predictors
 
 _WINDOW_CELLS = 1 << 17
-_WIDEST = 1 << 22
+_WIDEST, _WIDEST_WITH_COVERAGE = 1 << 22, 1 << 12
 _MASS = 1 - 1e-7
+
+
+def _cumulants(
+    likelihood: Closed, eta: Predictors, block: Block
+) -> dict[str, Callable[[BySite], BySite]]:
+    """The log-likelihood with N, or the exposed number, tilted: its slopes are their moments."""
+    exposed = functools.partial(likelihood.tilted, likelihood.exposed(eta), block)
+    if "coverage" not in eta:
+        return {"mean": exposed}
+
+    def whole(tilt: BySite) -> BySite:
+        # The animals that are not exposed are Poisson at the same hidden rate, so a tilt on them
+        # amounts to another coverage.
+        change = jnp.log1p(-jnp.expm1(-eta["coverage"]) * jnp.expm1(tilt))
+        moved = likelihood.abundance._thinned(eta, eta["coverage"] + change)
+        return likelihood.tilted(moved, block, tilt - change)
+
+    return {"mean": whole, "exposed": exposed}
 
 
 def _estimands(likelihood: Closed, theta: Theta, block: Block) -> dict[str, Array]:
     eta = likelihood.predictors(theta, block)
-    log_missed, _ = likelihood.thinning(eta, block)
-    log_sum, mean = exact.mean(lambda q: likelihood.log_sum(eta, q, block), log_missed)
-    log_empty = likelihood.abundance._log_pmf(eta, np.zeros((1, 1)))[0] - log_sum
-    return {
-        "log_missed": log_missed,
-        "log_sum": log_sum,
-        "mean": mean,
-        "occurrence": 1 - jnp.exp(jnp.where(block.terms.peak > 0, -jnp.inf, log_empty)),
-    }
+    found: dict[str, Array] = {}
+    for name, function in _cumulants(likelihood, eta, block).items():
+        found["loglik"], found[name] = exact.mean(function, jnp.zeros_like(eta["abundance"]))
+    log_empty = likelihood.abundance._log_pmf(eta, np.zeros((1, 1)))[0] - found["loglik"]
+    return found | {"occurrence": 1 - jnp.exp(jnp.where(block.terms.peak > 0, -jnp.inf, log_empty))}
 
 
 @compiled
 def _all_sites(likelihood: Closed, theta: Theta) -> dict[str, Array]:
     def of_block(block: Block) -> dict[str, Array]:
         values, eta = _estimands(likelihood, theta, block), likelihood.predictors(theta, block)
-        variance = exact.variance(lambda q: likelihood.log_sum(eta, q, block), values["log_missed"])
-        return values | {"variance": variance, "occurrence": values["occurrence"].clip(0, 1)}
+        for name, function in _cumulants(likelihood, eta, block).items():
+            values[f"{name}_variance"] = exact.variance(function, jnp.zeros_like(values[name]))
+        return values | {"occurrence": values["occurrence"].clip(0, 1)}
 
     return jax.lax.map(of_block, likelihood.blocks)
 
@@ -52,6 +72,8 @@ def by_population(packed: Packed, theta: np.ndarray) -> dict[str, np.ndarray]:
 def _gradient(
     likelihood: Closed, theta: Theta, weights: Float[Array, "block site"], quantity: Quantity
 ) -> Theta:
+    slope = jax.grad if isinstance(likelihood, Thinned) else jax.jacfwd
+
     def of_block(pair: tuple[Block, Array]) -> Theta:
         block, weight = pair
         # Populations outside the sum may hold values that overflow, and zero times that is NaN.
@@ -59,7 +81,7 @@ def _gradient(
             lambda x: jnp.where(jnp.broadcast_to(weight != 0, x.shape), x, 0), block[:2]
         )
         block = block._replace(columns=columns, offsets=offsets)
-        return jax.grad(lambda at: weight @ _estimands(likelihood, at, block)[quantity])(theta)
+        return slope(lambda at: weight @ _estimands(likelihood, at, block)[quantity])(theta)
 
     return jax.lax.map(of_block, (likelihood.blocks, weights)).sum(axis=0)
 
@@ -74,23 +96,27 @@ def gradient(
 
 @functools.partial(compiled, static_argnames="width")
 def _window(
-    abundance: Abundance,
-    eta: Predictors,
-    sites: dict[str, Array],
-    counts: Float[Array, "visit site"],
-    bound: float,
-    tail: float,
-    width: int,
+    likelihood: Closed, theta: Theta, sites: dict[str, Array], bound: float, tail: float, width: int
 ) -> tuple[Array, Array]:
     """The mode and the interval of N from a window around its mean, and the mass in the window."""
-    first = jnp.maximum(counts.max(axis=0), jnp.floor(sites["mean"] - width / 2))
-    n = first[None] + jnp.arange(width, dtype=first.dtype)[:, None]
-    summand = abundance._log_pmf(eta, n) + grid.log_ways_at(counts, n)
-    summand = summand + n * sites["log_missed"][None] - sites["log_sum"][None]
-    chance = jnp.where(n <= bound, jnp.exp(summand), 0)
-    below = jnp.cumsum(chance, axis=0)
-    ends = [(below < share).sum(axis=0) for share in (tail, 1 - tail)]
-    return first[None] + jnp.stack([chance.argmax(axis=0), *ends]), below[-1]
+    block = jax.tree.map(lambda x: x[0], likelihood.blocks)
+    eta = likelihood.predictors(theta, block)
+
+    def around(mean: BySite) -> Float[Array, "site n"]:
+        first = jnp.maximum(block.records.total.max(axis=0), jnp.floor(mean - width / 2))
+        return first[:, None] + jnp.arange(width, dtype=first.dtype)[None]
+
+    n, exposed = around(sites["mean"]), around(sites.get("exposed", sites["mean"]))
+    emission = likelihood.observer.log_emission(eta, block.records, block.surveyed, exposed)
+    emission = jnp.where(exposed <= bound, emission.sum(axis=0), -jnp.inf)
+    if "coverage" in eta:
+        split = grid.log_binomial(exposed[:, None], n[..., None], eta["coverage"][:, None, None])
+        emission = jax.nn.logsumexp(split + emission[:, None], axis=2)
+    prior = likelihood.abundance._log_pmf(eta, n.T).T
+    chance = jnp.exp(prior + emission - sites["loglik"][:, None])
+    below = jnp.cumsum(chance, axis=1)
+    ends = [(below < share).sum(axis=1) for share in (tail, 1 - tail)]
+    return n[None, :, 0] + jnp.stack([chance.argmax(axis=1), *ends]), below[:, -1]
 
 
 def summarise(
@@ -98,28 +124,32 @@ def summarise(
 ) -> dict[str, np.ndarray]:
     """Each population's posterior; NaN where a covariate is missing or no grid is wide enough."""
     likelihood, sites = packed.likelihood, by_population(packed, theta)
-    predictors = binding.coefficients.predictors
-    eta = {group.name: predictors[group.name](theta) for group in binding.model.abundance._groups()}
     bound = np.inf if likelihood.bound is None else float(likelihood.bound)
+    covered, no_terms = "exposed" in sites, Terms(*[binding.seen] * 4)
 
-    # The exact sum gives each window's mass, so a window that is too narrow is simply widened.
+    # The whole sum gives each window's mass, so a window that is too narrow is simply widened.
     found = np.full((3, len(binding.populations)), np.nan)
-    pending, width, sd = binding.known.copy(), 64, np.sqrt(sites["variance"])
-    while pending.any() and width <= _WIDEST:
+    pending, width, sd = binding.known.copy(), 64, np.sqrt(sites["mean_variance"])
+    while pending.any() and width <= (_WIDEST_WITH_COVERAGE if covered else _WIDEST):
         ready = np.flatnonzero(pending & (12 * sd < width))
-        size = min(max(_WINDOW_CELLS // width, 1), round_up(len(pending), bits=1, least=32))
+        size = _WINDOW_CELLS // width // (width // 16 if covered else 1)
+        size = min(max(size, 1), round_up(len(pending), bits=1, least=32))
         for start in range(0, len(ready), size):
             at = np.resize(ready[start : start + size], size)
-            own = jax.tree.map(lambda x, at=at: x[at], (eta, sites))
-            counts = binding.totals[:, at].astype(float)
-            arguments = (likelihood.abundance, *own, counts, bound, (1 - level) / 2)
-            values, mass = jax.device_get(_window(*arguments, width=width))
+            few = eqx.tree_at(
+                lambda x: x.blocks, likelihood, blocks_of(binding, at[None], no_terms)
+            )
+            own = {name: x[at] for name, x in sites.items()}
+            values, mass = jax.device_get(_window(few, theta, own, bound, (1 - level) / 2, width))
             whole = mass > _MASS
             found[:, at[whole]], pending[at[whole]] = values[:, whole], False
         width *= 4
-    return {
+    columns = {
         "mean": sites["mean"],
         "sd": sd,
         **dict(zip(("mode", "lower", "upper"), found, strict=True)),
         "occurrence": sites["occurrence"],
     }
+    if covered:
+        columns |= {"exposed": sites["exposed"], "exposed_sd": np.sqrt(sites["exposed_variance"])}
+    return columns

@@ -11,11 +11,11 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from jaxmix._errors import ModelError, listing, suggestion
 from jaxmix._formulas import Design, Matrix
-from jaxmix._parts import Group, Link
+from jaxmix._parts import Group
 
 Vector = Float[np.ndarray, " coef"]
 
@@ -38,6 +38,29 @@ class Predictor:
     span: slice
     values: Mapping[str, Any]  # the data columns that the formula reads
     describe: Callable[[int], str]  # a row in the user's labels
+    # A protocol's formula has a row for each slot and each distinct set of covariates.
+    slots: Mapping[str, tuple[Any, ...]]
+    pattern: Int[np.ndarray, " visit"] | None  # the set that each row of the data has
+    limits: tuple[float, float]  # beyond which the quantity is as good as 0, 1 or infinite
+
+    @property
+    def terms(self) -> tuple[str, ...]:
+        """The names of the columns."""
+        return self.group.terms or self.design.names
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The slots, and then the rows of each."""
+        slots = [len(levels) for levels in self.slots.values()]
+        return (*slots, len(self.used) // math.prod(slots))
+
+    def places(self, rows: Int[np.ndarray, "*row"]) -> Int[np.ndarray, "*slot_and_row"]:
+        """The predictor's own rows for each slot of some rows of the data. -1 stays as it is."""
+        if self.pattern is None:
+            return rows
+        *slots, size = self.shape
+        starts = np.arange(0, len(self.used), size).reshape([*slots, *[1] * rows.ndim])
+        return np.where(rows < 0, -1, starts + self.pattern[rows])
 
     def __call__(self, theta: Vector) -> Float[np.ndarray, " row"]:
         return theta[self.span] @ self.columns + self.offset
@@ -45,13 +68,11 @@ class Predictor:
     def saturated(self, theta: Vector) -> Bool[np.ndarray, " row"]:
         """The rows in use on which the quantity is as good as 0, 1 or infinite."""
         value = self(theta)
-        # Counts in the tens of thousands are real, so a log link has further to go.
-        ceiling = 14 if self.group.link is Link.LOG else 9
-        return self.used & ((value < -9) | (value > ceiling))
+        return self.used & ((value < self.limits[0]) | (value > self.limits[1]))
 
     def nearest(self, target: float | np.ndarray) -> Float[np.ndarray, " column"]:
         """The coordinates whose predictor comes closest to `target` on the rows in use."""
-        gap = np.where(self.used, target - self.offset, 0.0)
+        gap = np.where(self.used, np.broadcast_to(target, self.shape).ravel() - self.offset, 0.0)
         return self.columns @ gap / max(np.count_nonzero(self.used), 1)
 
 
@@ -79,7 +100,7 @@ class Coefficients:
     def __init__(self, predictors: Mapping[str, Predictor]) -> None:
         self.predictors = predictors
         self.names = tuple(
-            f"{group}[{term}]" for group, each in predictors.items() for term in each.design.names
+            f"{group}[{term}]" for group, each in predictors.items() for term in each.terms
         )
         self.transform = np.zeros((len(self.names), len(self.names)))
         for each in predictors.values():
@@ -89,6 +110,16 @@ class Coefficients:
     def spans(self) -> tuple[tuple[str, int, int], ...]:
         """Each group's name, with where its coordinates start and stop."""
         return tuple((name, p.span.start, p.span.stop) for name, p in self.predictors.items())
+
+    @functools.cached_property
+    def ceilings(self) -> dict[int, float]:
+        """The most that a coefficient may be, by position, for those that have a limit."""
+        return {
+            position: p.group.ceiling
+            for p in self.predictors.values()
+            if p.group.ceiling is not None
+            for position in range(p.span.start, p.span.stop)
+        }
 
     @functools.cached_property
     def inverse(self) -> Float[np.ndarray, "coef coef"]:
@@ -123,7 +154,14 @@ class Coefficients:
                 f"{role} takes a mapping from names to values, such as "
                 f"{{'detection[Intercept]': 0.5}}, but got {type(given).__name__}."
             )
-        return {self.position(name, role): _finite(name, value) for name, value in given.items()}
+        values = {self.position(name, role): _finite(name, x) for name, x in given.items()}
+        for position, ceiling in self.ceilings.items():
+            if values.get(position, ceiling) > ceiling:
+                raise ModelError(
+                    f"{self.names[position]!r} is at most {ceiling:g}, but {role} gives it as "
+                    f"{values[position]:g}."
+                )
+        return values
 
     def read_all(self, given: Any, role: str) -> Vector:
         """The `theta` for a mapping that must give every coefficient."""

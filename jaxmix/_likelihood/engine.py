@@ -12,11 +12,15 @@ from jaxmix._likelihood.coefficients import Vector
 
 # From `theta` to the log-likelihood, its gradient and its Hessian.
 Objective = Callable[[Any], tuple[Any, Any, Any]]
-# N itself, or whether it is above zero.
-Quantity = Literal["mean", "occurrence"]
+# N itself, whether it is above zero, or the part of it that coverage exposes.
+Quantity = Literal["mean", "occurrence", "exposed"]
 
 # Cutting off this much probability, over all sites, shifts a log-likelihood by as much.
 REAL_MASS = 1e-3
+# The mass that a site may lose on the widest grid before that grid counts as too small.
+CRAMPED = 1e-4
+# A climb is given up once this many of its steps have had to be turned back for want of room.
+MOST_REFUSALS = 2
 
 
 class OutOfRoom(Exception):
@@ -42,6 +46,7 @@ class Engine(Protocol):
     """A model's compiled programs, behind methods that take and give NumPy arrays."""
 
     binding: Binding
+    ceiling: int  # the largest N that a grid may reach
 
     def objective(self) -> Objective:
         """The function for one climb to maximise. It may raise `OutOfRoom`."""
@@ -56,7 +61,10 @@ class Engine(Protocol):
         """What the bound on N cuts off, with a warning if that is real."""
 
     def posterior(self, theta: Vector, level: float) -> dict[str, np.ndarray]:
-        """Each population's `mean`, `sd`, `mode`, `lower`, `upper` and `occurrence`."""
+        """Each population's `mean`, `sd`, `mode`, `lower`, `upper` and `occurrence`.
+
+        Under coverage, `exposed` and `exposed_sd` follow.
+        """
 
     def sums(
         self, theta: Vector, weights: Float[np.ndarray, "sum population"], quantity: Quantity

@@ -12,7 +12,10 @@ from jaxmix._errors import DataError, ModelError, TruncationWarning, warn
 from jaxmix._likelihood import bounds
 from jaxmix._likelihood.binding import Binding
 from jaxmix._likelihood.coefficients import Vector
+from jaxmix._likelihood.emission import Chunk
 from jaxmix._likelihood.engine import (
+    CRAMPED,
+    MOST_REFUSALS,
     REAL_MASS,
     Objective,
     OutOfRoom,
@@ -22,15 +25,10 @@ from jaxmix._likelihood.engine import (
     checked_bound,
     report_loss,
 )
-from jaxmix._likelihood.open import Chunk, Chunks
+from jaxmix._likelihood.open import Chunks
 from jaxmix._likelihood.open_posterior import Outlook, derivatives, smoothing
 from jaxmix._likelihood.runner import Pass, Program, Runner
 from jaxmix._likelihood.series import Series, StepTable, step_tables
-
-# The mass that a site may lose on the widest grid before that grid counts as too small.
-_CRAMPED = 1e-4
-# A climb is given up once this many of its steps have had to be turned back for want of room.
-_MOST_REFUSALS = 2
 
 
 @dataclasses.dataclass
@@ -54,7 +52,7 @@ class _Ascent:
             harmless = lost < min(1e-2 * abs(gain), 1)
             if not (found.narrow or harmless) and self.engine._cramped(found):
                 self.refusals += 1
-                if self.refusals >= _MOST_REFUSALS or np.isinf(self.best):
+                if self.refusals >= MOST_REFUSALS or np.isinf(self.best):
                     raise OutOfRoom
                 return np.nan, found.total("gradient"), found.total("hessian")
             # Narrowing a bound lowers the likelihood by a trifle, which matters near the top.
@@ -110,7 +108,7 @@ class OpenEngine:
         return _Ascent(self)
 
     def _cramped(self, found: Pass) -> bool:
-        return self._given is None and found.lost.max() > _CRAMPED
+        return self._given is None and found.lost.max() > CRAMPED
 
     def _check_room(self, found: Pass, advice: str) -> None:
         if self._cramped(found):

@@ -9,12 +9,13 @@ import numpy as np
 
 from jaxmix._compile import compiled
 from jaxmix._likelihood.coefficients import Vector
+from jaxmix._likelihood.emission import Chunk, General
 from jaxmix._likelihood.engine import Quantity, Sums
-from jaxmix._likelihood.open import Chunk, Open
+from jaxmix._likelihood.open import Open
 from jaxmix._likelihood.runner import Pass, Program
 from jaxmix._likelihood.series import Series
 
-derivatives = compiled(Open.derivatives, static_argnames="occurrence")
+derivatives = compiled(Open.derivatives, static_argnames="quantity")
 
 
 class _Marginals(NamedTuple):
@@ -27,6 +28,9 @@ class _Marginals(NamedTuple):
 
 @compiled
 def _marginals(model: Open, theta: Any, chunk: Chunk, tail: float) -> _Marginals:
+    covered = "coverage" in chunk.columns
+    route = model.route(theta, chunk, "exposed" if covered else None)
+
     def summarise(chance: Any) -> dict[str, Any]:
         n = jnp.arange(model.width, dtype=chance.dtype)[None]
         mean, below = (chance * n).sum(axis=1), jnp.cumsum(chance, axis=1)
@@ -37,9 +41,12 @@ def _marginals(model: Open, theta: Any, chunk: Chunk, tail: float) -> _Marginals
             "lower": (below < tail).sum(axis=1),
             "upper": (below < 1 - tail).sum(axis=1),
             "occurrence": jnp.clip(1 - chance[:, 0], 0, 1),
-        }
+        } | ({"chance": chance} if covered else {})
 
-    value, found = model.smooth(theta, chunk, summarise)
+    value, found = model.smooth(theta, route, summarise)
+    if isinstance(route, General) and covered:
+        mean, variance = route.tilt_moments(found.summaries.pop("chance"))
+        found.summaries.update(exposed=mean, exposed_sd=jnp.sqrt(jnp.maximum(variance, 0)))
     return _Marginals(value, found.loglik, found.summaries, found.lost, found.occupied)
 
 
@@ -66,9 +73,8 @@ class Outlook:
             by_time = found.by_site(lambda result: result.summary[name].T)
             return np.where(known, by_time[:, :: series.generations], np.nan).ravel()
 
-        return {
-            name: column(name) for name in ("mean", "sd", "mode", "lower", "upper", "occurrence")
-        }
+        names = ("mean", "sd", "mode", "lower", "upper", "occurrence", "exposed", "exposed_sd")
+        return {name: column(name) for name in names if name in found.results[0].summary}
 
     def sums(self, theta: Vector, weights: np.ndarray, quantity: Quantity) -> Sums:
         """As `Engine.sums`."""
@@ -76,9 +82,9 @@ class Outlook:
         by_site = weights.reshape(len(weights), -1, series.periods)
 
         def program(model: Open, chunk: Chunk, members: np.ndarray) -> Any:
-            tilts = np.zeros((len(weights), *chunk.counts.shape[1:]))
+            tilts = np.zeros((len(weights), *chunk.surveyed.shape[1:]))
             tilts[:, :: series.generations] = by_site[:, members].swapaxes(1, 2) * chunk.present
-            return derivatives(model, theta, chunk, tilts, occurrence=quantity == "occurrence")
+            return derivatives(model, theta, chunk, tilts, quantity=quantity)
 
         found = self.run(series, theta, program)
         hessian = found.total("hessian")

@@ -10,7 +10,8 @@ import numpy as np
 
 from jaxmix._compile import in_float64
 from jaxmix._likelihood import bounds
-from jaxmix._likelihood.open import Chunk, Open
+from jaxmix._likelihood.emission import Chunk
+from jaxmix._likelihood.open import Open
 from jaxmix._likelihood.series import Series
 
 # A program of one chunk and its members. Its result has the fields `value`, `lost` and `occupied`.

@@ -1,13 +1,14 @@
 """An open model's data by site and time, ready to be dealt into chunks."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from jaxmix._likelihood.binding import Binding
-from jaxmix._likelihood.open import Chunk, Open
+from jaxmix._likelihood.emission import Chunk
+from jaxmix._likelihood.observer import Observer
+from jaxmix._likelihood.open import Open
 
 # A group's columns, with its offset as one more column.
 StepTable = Float[np.ndarray, "column site step"]
@@ -32,8 +33,8 @@ class Series:
         dynamics, predictors = binding.model.dynamics, binding.coefficients.predictors
         assert dynamics is not None
         self.binding, self.last, self.generations = binding, last, dynamics.generations
-        parts: list[Any] = [binding.model.abundance, binding.model.detection, dynamics]
-        self._parts = [part._without_formulas() for part in parts]
+        abundance, observer = binding.abundance._without_formulas(), Observer.of(binding)
+        self._parts = abundance, observer, dynamics._without_formulas()
         self.sites = np.flatnonzero(last >= 0)
         self.periods = next(iter(steps.values())).shape[2] + 1
         step = np.arange(self.periods - 1)
@@ -45,14 +46,30 @@ class Series:
             for name, table in tables.items()
             if predictors[name].group.level != "step"
         }
-        initial = [g.name for g in binding.model.abundance._groups() if dynamics._needs_mean()]
+        initial = [g.name for g in binding.abundance._groups() if dynamics._needs_mean()]
         steps = {**steps, **{name: tables[name][:, :, None] for name in initial}}
         self._steps = self._without_repeats(steps)
-        self._counts = np.append(binding.counts._count, 0)
 
-        rows = binding.rows.reshape(len(binding.rows), len(last), -1)
-        self._rows = np.full((len(rows), len(last), (self.periods - 1) * self.generations + 1), -1)
-        self._rows[:, :, :: self.generations][:, :, : rows.shape[2]] = rows
+        self._rows = self._by_time(binding.rows)
+        self._surveys = self._coverage_rows()
+
+    def _by_time(self, by_population: np.ndarray) -> Int[np.ndarray, "_ site time"]:
+        """Places that are given for each population, with -1 at all other times."""
+        given = by_population.reshape(len(by_population), len(self.last), -1)
+        placed = np.full((*given.shape[:2], (self.periods - 1) * self.generations + 1), -1)
+        placed[:, :, :: self.generations][:, :, : given.shape[2]] = given
+        return placed
+
+    def _coverage_rows(self) -> Int[np.ndarray, "site _"] | None:
+        """The population whose coverage holds at each time; one for all if routes never change."""
+        if (predictor := self.binding.coefficients.predictors.get("coverage")) is None:
+            return None
+        rows = self._by_time(np.where(predictor.valid, np.arange(len(predictor.valid)), -1)[None])[
+            0
+        ]
+        latest = rows.max(axis=1, keepdims=True)
+        steady = (rows < 0) | (predictor.columns[0, rows] == predictor.columns[0, latest])
+        return latest if steady.all() else rows
 
     def _without_repeats(self, steps: Mapping[str, StepTable]) -> dict[str, StepTable]:
         """The tables, cut to length one along sites or steps where no active value varies."""
@@ -77,22 +94,25 @@ class Series:
         return next(iter(self._steps.values())).shape[1] == 1
 
     @property
-    def matrices_by_site(self) -> bool:
-        """Whether each site needs transition matrices of its own, as it does with survivors."""
-        return not self.shared and "survival" in self._steps
+    def matrices_by_site(self) -> int:
+        """How many matrices of its own each site needs at once: for survivors, and for coverage."""
+        covering = 0 if self._surveys is None else -(-self._surveys.shape[1] // 4)
+        return max(int(not self.shared and "survival" in self._steps), covering)
 
     def model(self, width: int) -> Open:
         """The model on a grid of this width."""
-        abundance, detection, dynamics = self._parts
-        return Open(abundance, detection, dynamics, self.binding.coefficients.spans, width)
+        return Open(*self._parts, self.binding.coefficients.spans, width)
 
     def chunk(self, members: Int[np.ndarray, " site"], bound: int) -> Chunk:
         """The chunk of these sites, in which -1 marks padding."""
         present = members >= 0
         rows = np.where(present[:, None], self._rows[:, members], -1).swapaxes(1, 2)
         predictors = self.binding.coefficients.predictors
+        at = {"visit": rows, "population": members}
+        if self._surveys is not None:
+            at["survey"] = np.where(present[:, None], self._surveys[members], -1).T
         tables = {
-            name: table[:, rows if predictors[name].group.level == "visit" else members]
+            name: table[:, predictors[name].places(at[predictors[name].group.level])]
             for name, table in self._tables.items()
         }
         steps = {
@@ -105,7 +125,7 @@ class Series:
             {name: table[-1] for name, table in tables.items()},
             {name: table[:-1] for name, table in steps.items()},
             {name: table[-1] for name, table in steps.items()},
-            self._counts[rows],
+            self.binding.tally.records(rows),
             rows >= 0,
             active,
             self.binding.last[members] * self.generations,

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import re
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -79,6 +80,17 @@ class Units:
         raise DataError(
             f"There is no {self.periods.name} {quoted(label)}. The counts run from "
             f"{quoted(self.periods[0])} to {quoted(self.periods[-1])}."
+        )
+
+
+def check_lengths(name: str, values: Any, used: np.ndarray, describe: Callable[[int], str]) -> None:
+    """Refuse a column of lengths unless every one that is used is a number above zero."""
+    if not isinstance(values, np.ndarray):
+        raise DataError(f"Column {name!r} must hold lengths, but it holds text.")
+    if len(bad := np.flatnonzero(used & ~((values > 0) & np.isfinite(values)))):
+        found = "missing" if np.isnan(values[bad[0]]) else f"{values[bad[0]]:g}"
+        raise DataError(
+            f"Column {name!r} must be above zero, but is {found} at {describe(bad[0])}."
         )
 
 

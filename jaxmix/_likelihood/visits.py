@@ -1,44 +1,133 @@
 """What the detection part says about each visit, apart from any abundance."""
 
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from jaxmix._compile import compiled, on_rows
 from jaxmix._likelihood.binding import Binding
 from jaxmix._likelihood.coefficients import Vector
-from jaxmix._parts import Detection, Predictors
+from jaxmix._parts import Detection, Multinomial, Predictors, Records
+
+
+class Seen(NamedTuple):
+    """The log of the chance of counting an animal, for each of `Binding.kinds`."""
+
+    value: Float[np.ndarray, " kind"]
+    gradient: Float[np.ndarray, "coef kind"]
+
+
+def on_kinds(program: Callable[..., Any], binding: Binding, theta: Vector, marks: Any) -> Any:
+    """Run a program of the part and its marks, and of the predictors and records of each kind."""
+    part = binding.model.detection._without_formulas(), marks
+    return on_rows(program, part, _of_kinds(binding, theta))
+
+
+def _of_kinds(binding: Binding, theta: Vector) -> tuple[dict[str, np.ndarray], Records]:
+    rows, skipped = binding.kinds.example, binding.tally.whole.skipped
+    eta = {p.group.name: p(theta)[p.places(rows)] for p in binding.visit_predictors}
+    return eta, Records(np.zeros(len(rows)), skipped=None if skipped is None else skipped[:, rows])
+
+
+def few_marks(binding: Binding) -> dict[str, Any]:
+    """The marks that the chance of being seen needs: those of one cell, unless some are skipped."""
+    marks = binding.tally.marks
+    if binding.tally.whole.skipped is not None:
+        return marks
+    return {name: x[..., :1, :] if x.ndim else x for name, x in marks.items()}
 
 
 @compiled
-def _log_missed(detection: Detection, eta: Predictors) -> tuple[Any, Any]:
-    counts = jnp.zeros_like(next(iter(eta.values())))
-    value, pull_back = jax.vjp(lambda at: detection._thinning(at, counts).log_missed, eta)
+def _log_seen(part: tuple[Detection, Any], rows: tuple[Predictors, Records]) -> tuple[Any, Any]:
+    (detection, marks), (eta, records) = part, rows
+    value, pull_back = jax.vjp(lambda at: detection._log_seen(at, records, marks), eta)
     return value, pull_back(jnp.ones_like(value))[0]
 
 
-def log_missed(binding: Binding, theta: Vector) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """Each row's log chance of missing an animal, and its slope in each detection predictor."""
-    detection, predictors = binding.model.detection, binding.coefficients.predictors
-    eta = {group.name: predictors[group.name](theta) for group in detection._groups()}
-    return on_rows(_log_missed, detection._without_formulas(), eta)
+def log_seen(binding: Binding, theta: Vector) -> Seen:
+    """The chance of counting an animal on each kind of visit."""
+    eta, records = _of_kinds(binding, theta)
+    rows = binding.kinds.example
+    columns = {p.group.name: p.columns[:, p.places(rows)] for p in binding.visit_predictors}
+    return seen_at(binding, eta, columns, records)
+
+
+def seen_at(
+    binding: Binding,
+    eta: Mapping[str, Any],
+    columns: Mapping[str, np.ndarray],
+    records: Records,
+    within: Detection | None = None,
+) -> Seen:
+    """The same for any rows, given each predictor and its columns in every slot.
+
+    `within` is a piece of the detection part to take by itself.
+    """
+    part = (within or binding.model.detection)._without_formulas(), few_marks(binding)
+    value, slopes = on_rows(_log_seen, part, (dict(eta), records))
+    gradient = np.zeros((len(binding.coefficients.names), len(value)))
+    for name, own in columns.items():
+        span = binding.coefficients.predictors[name].span
+        gradient[span] = (own * slopes[name]).sum(axis=tuple(range(1, own.ndim - 1)))
+    return Seen(value, gradient)
+
+
+@compiled
+def _cell_shares(part: tuple[Multinomial, Any], rows: tuple[Predictors, Records]) -> Any:
+    (detection, marks), (eta, records) = part, rows
+    cells, seen, _ = detection._chances(eta, records, marks)
+    return jnp.where(
+        False if records.skipped is None else records.skipped, 0, jnp.exp(cells - seen[None])
+    )
+
+
+def cell_shares(binding: Binding, theta: Vector) -> Float[np.ndarray, "cell kind"]:
+    """The share of the animals counted on each kind of visit that is expected in each cell."""
+    return on_kinds(_cell_shares, binding, theta, binding.tally.marks)
+
+
+@compiled
+def _flaws(part: tuple[Detection, Any], rows: tuple[Predictors, Records]) -> Any:
+    return part[0]._flaws(rows[0], part[1])
+
+
+def flaws(binding: Binding, theta: Vector) -> list[str]:
+    """The ways in which the fitted detection makes no sense on some visit."""
+    if not binding.model.detection._may_be_flawed():
+        return []
+    used = binding.used[binding.kinds.example]
+    found = on_kinds(_flaws, binding, theta, few_marks(binding))
+    return [flaw for flaw, rows in found.items() if rows[used].any()]
+
+
+def _by_row(binding: Binding, seen: Seen) -> np.ndarray:
+    chance = np.minimum(np.exp(seen.value), 1 - np.finfo(float).epsneg)
+    return np.where(binding.used, chance[binding.kinds.of_row], 0)
+
+
+def chance_by_row(binding: Binding, theta: Vector) -> np.ndarray:
+    """Each row's chance of counting an animal; zero on a row that is not used."""
+    return _by_row(binding, log_seen(binding, theta))
+
+
+def _chance_seen(binding: Binding, by_row: np.ndarray) -> np.ndarray:
+    owner = binding.populations.of_row
+    return -np.expm1(np.bincount(owner, np.log1p(-by_row), len(binding.populations))) + 0
 
 
 def chance_seen(binding: Binding, theta: Vector) -> np.ndarray:
     """Each population's chance that an animal is counted on at least one visit."""
-    by_row = np.where(binding.used, log_missed(binding, theta)[0], 0)
-    return -np.expm1(np.bincount(binding.populations.of_row, by_row, len(binding.populations))) + 0
+    return _chance_seen(binding, chance_by_row(binding, theta))
 
 
 def chance_seen_gradient(binding: Binding, theta: Vector, weights: np.ndarray) -> Vector:
     """The gradient of a weighted sum of `chance_seen`."""
-    by_row = (weights * (chance_seen(binding, theta) - 1))[
-        binding.populations.of_row
-    ] * binding.used
-    gradient = np.zeros_like(theta)
-    for name, slope in log_missed(binding, theta)[1].items():
-        predictor = binding.coefficients.predictors[name]
-        gradient[predictor.span] = predictor.columns @ (by_row * slope)
-    return gradient
+    seen = log_seen(binding, theta)
+    chance = _by_row(binding, seen)
+    missed = weights * (1 - _chance_seen(binding, chance))
+    by_row = missed[binding.populations.of_row] * chance / (1 - chance)
+    return seen.gradient @ np.bincount(binding.kinds.of_row, by_row, len(seen.value))

@@ -56,6 +56,8 @@ def survey(
     """
     if not np.isfinite(summit.loglik):
         return Geometry("lost", free[:, :0], free)
+    if summit.pinned:
+        return _at_ceiling(summit, free, coefficients)
     predictors = coefficients.predictors.values()
     if summit.cramped:
         return Geometry("runaway", free[:, :0], free)
@@ -84,6 +86,20 @@ def survey(
         return Geometry("peak", root, flat)
     away = any(_runs_away(p, summit.theta, flat) for p in predictors)
     return Geometry("runaway" if away else "ridge", root, flat)
+
+
+def _at_ceiling(summit: Summit, free: np.ndarray, coefficients: Coefficients) -> Geometry:
+    """The curvature where a coefficient stops at its ceiling, so that the gradient is not zero."""
+    pushed = np.linalg.qr(free @ free.T @ coefficients.transform[list(summit.pinned)].T)[0]
+    level = summit._replace(
+        pinned=(), gradient=summit.gradient - summit.gradient @ pushed @ pushed.T
+    )
+    # The coefficient may well lie below its ceiling, and the other estimates share that doubt.
+    if (whole := survey(level, free, coefficients)).kind != "lost":
+        return whole
+    along = free @ np.linalg.qr(free.T @ pushed, mode="complete")[0][:, pushed.shape[1] :]
+    rest = survey(level, along, coefficients)
+    return dataclasses.replace(rest, flat=np.hstack([rest.flat, pushed]))
 
 
 def _runs_away(predictor: Predictor, theta: np.ndarray, flat: np.ndarray) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxmix._likelihood.coefficients import Vector
 from jaxmix._likelihood.engine import Engine
 from jaxmix._optimise.geometry import Geometry
-from jaxmix._optimise.search import Summit, climb
+from jaxmix._optimise.search import Summit, ascend
 
 # A coefficient that can move its predictor this far beyond the estimate has no limit.
 _HORIZON = 40.0
@@ -38,13 +38,18 @@ class Profile:
         horizon = _HORIZON * unit + abs(row @ (self.summit.theta - self.origin))
         inside, outside = (0.0, 0.0), (math.inf, math.inf)  # (distance, root of the deviance)
         theta, distance = self.summit.theta, min(z * se, 2 * unit)
+        ceiling = self.engine.binding.coefficients.ceilings.get(position, math.inf)
+        room = ceiling - estimate if side > 0 else math.inf
         for attempt in range(_MOST_TRIES):
+            distance = min(distance, room)
             found = self._refit(theta, position, estimate + side * distance)
             if found.cramped:
                 return math.nan
             root = math.sqrt(max(2 * (self.summit.loglik - found.loglik), 0))
             if abs(root - z) < 1e-5 or outside[0] - inside[0] < 1e-7 * unit:
                 return float(estimate + side * distance)
+            if root < z and distance == room:
+                return ceiling
             if root < z:
                 theta, inside = found.theta, (distance, root)
             else:
@@ -64,7 +69,5 @@ class Profile:
         held = {**self.fixed, position: value}
         # A start in a flat region can stay there, and would make the interval too short.
         starts = [near] if self.geometry.kind == "peak" else [near, self.origin]
-        coefficients = self.engine.binding.coefficients
-        free = coefficients.free(held)
-        found = [climb(self.engine.objective(), coefficients.moved(s, held), free) for s in starts]
+        found = [ascend(self.engine, start, held) for start in starts]
         return max(found, key=lambda summit: summit.loglik)

@@ -1,6 +1,6 @@
 """The loop that climbs a likelihood from one starting point."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,7 +8,7 @@ import optax
 from jaxtyping import Float
 
 from jaxmix._compile import compiled
-from jaxmix._likelihood.engine import Objective, OutOfRoom
+from jaxmix._likelihood.engine import Engine, Objective, OutOfRoom
 from jaxmix._optimise.newton import NewtonState, tolerance, trust_region_newton
 
 _MOST_STEPS = 500
@@ -24,6 +24,7 @@ class Summit(NamedTuple):
     steps: int
     settled: bool  # whether there was nothing left to gain
     cramped: bool = False  # whether it was still rising at the largest bound on N
+    pinned: tuple[int, ...] = ()  # the coefficients that would rise further than they may
 
 
 _NEWTON = trust_region_newton()
@@ -64,3 +65,31 @@ def climb(
     # Rounding error can stall a search that is as good as finished.
     settled = bool(np.isfinite(value) and remaining < 1000 * tolerance(value) and not cramped)
     return Summit(best, -float(value), -gradient, hessian, steps, settled, cramped)
+
+
+def ascend(
+    engine: Engine,
+    start: Float[np.ndarray, " coef"],
+    held: Mapping[int, float],
+    watch: Callable[[float], None] | None = None,
+) -> Summit:
+    """Maximise over the coefficients that are not held, keeping each within its ceiling."""
+    coefficients = engine.binding.coefficients
+    free = coefficients.free(held)
+    walls = {at: top for at, top in coefficients.ceilings.items() if at not in held}
+    start = coefficients.moved(start, held)
+    beyond = {at: top for at, top in walls.items() if coefficients.transform[at] @ start > top}
+    summit = climb(engine.objective(), coefficients.moved(start, {**held, **beyond}), free, watch)
+    if not walls or summit.settled or summit.cramped or not np.isfinite(summit.loglik):
+        return summit
+    # There is no likelihood beyond a ceiling, so a climb stalls against it. Go on along it.
+    both = {**held, **walls}
+    start = coefficients.moved(summit.theta, both)
+    along = climb(engine.objective(), start, coefficients.free(both), watch)
+    if along.loglik < summit.loglik - 1e-6:
+        return summit
+    if ((along.gradient @ coefficients.inverse)[list(walls)] < 0).any():
+        inside = climb(engine.objective(), along.theta, free, watch)
+        if inside.settled:
+            return inside
+    return along._replace(pinned=tuple(walls))

@@ -8,7 +8,10 @@ from jaxmix._parts.abundance import (
     ZeroInflatedNegativeBinomial,
     ZeroInflatedPoisson,
 )
-from jaxmix._parts.detection import Binomial, Detection
+from jaxmix._parts.coverage import Coverage
+from jaxmix._parts.detection import BetaBinomial, Binomial, Detection, PresenceAbsence, Records
+from jaxmix._parts.distance import Distance
+from jaxmix._parts.distance_removal import DistanceRemoval
 from jaxmix._parts.dynamics import (
     Autoregressive,
     Constant,
@@ -20,26 +23,38 @@ from jaxmix._parts.dynamics import (
     Trend,
 )
 from jaxmix._parts.model import Model
+from jaxmix._parts.multinomial import Multinomial
+from jaxmix._parts.occasions import CaptureHistory, DependentObservers, Removal
 from jaxmix._parts.part import Group, Link, Part, Predictors
 
 __all__ = [
     "Abundance",
     "Autoregressive",
+    "BetaBinomial",
     "Binomial",
+    "CaptureHistory",
     "Constant",
+    "Coverage",
+    "DependentObservers",
     "Detection",
+    "Distance",
+    "DistanceRemoval",
     "Dynamics",
     "Exponential",
     "Gompertz",
     "Group",
     "Link",
     "Model",
+    "Multinomial",
     "NegativeBinomial",
     "NoTrend",
     "Part",
     "Poisson",
     "PoissonMixture",
     "Predictors",
+    "PresenceAbsence",
+    "Records",
+    "Removal",
     "Ricker",
     "Trend",
     "ZeroInflatedNegativeBinomial",

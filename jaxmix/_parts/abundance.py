@@ -47,6 +47,10 @@ class Abundance(Part):
         """log E[N]."""
         return eta["abundance"]
 
+    def _thinned(self, eta: Predictors, log_share: _BySite) -> Predictors:
+        """The predictors of a random share of the animals, for a Poisson or any mixture of them."""
+        return {**eta, "abundance": eta["abundance"] + log_share}
+
     def _variance(self, eta: Predictors) -> _BySite:
         """Var[N]."""
         zero = jnp.zeros_like(eta["abundance"])

@@ -1,47 +1,127 @@
-"""The ways in which animals are counted."""
+"""What every way of counting has, and those that give one number for each visit."""
 
 import abc
-from typing import NamedTuple, final
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any, ClassVar, NamedTuple, Self, final
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from scipy.special import logit
 
+from jaxmix._errors import DataError, DataWarning, ModelError, counted, warn
+from jaxmix._kernels import grid
+from jaxmix._kernels.special import log_one_minus_exp, log_rising
 from jaxmix._parts.part import Group, Guess, Link, Part, Predictors
+from jaxmix._parts.sheet import Binning, Layout, Sheet, visits_listed
 
-_ByVisit = Float[Array, "visit *site"]
+ByRow = Float[Array, " row"]
+Marks = Mapping[str, Array | np.ndarray]  # each (..., cell, #row), or one number
+_ByN = Float[Array, "row n"]
+_Support = Float[Array, "#row n"]
+
+# Beyond this log concentration a beta-binomial is a binomial, or all or nothing, to every digit.
+_LOG_CONCENTRATION_LIMIT = 60.0
+
+
+class Records(NamedTuple):
+    """What was counted on some visits. A protocol without cells has only the totals."""
+
+    total: Float[Array | np.ndarray, "..."]
+    counts: Float[Array | np.ndarray, "..."] | None = None  # with the cells in front
+    skipped: Bool[Array | np.ndarray, "..."] | None = None  # cells with no count, if there are any
+    log_orders: Float[Array | np.ndarray, "..."] | None = None  # the multinomial coefficient
 
 
 class Thinning(NamedTuple):
     """A visit's likelihood in the form log C(N, total) + N * log_missed + log_rest."""
 
-    log_missed: _ByVisit  # the log of the chance that one animal goes uncounted
-    log_rest: _ByVisit
+    log_missed: Float[Array, "..."]  # the log of the chance that one animal goes uncounted
+    log_rest: Float[Array, "..."]
+
+
+class Start(NamedTuple):
+    """Predictors to set out from, with their rough chance of counting an animal on one visit."""
+
+    guess: Guess
+    chance: float
 
 
 class Detection(Part):
     """How the animals were counted."""
 
+    # Whether a visit's total is binomial. If not, `_log_emission` is the likelihood, and
+    # `_thinning` only says how likely one animal is to be missed.
+    _binomial: ClassVar[bool] = True
+    # Why data can leave detection at zero and abundance without end.
+    _why_unbounded: ClassVar[str] = (
+        "Counts at the same site are too little alike to show how many animals were missed."
+    )
+
     @abc.abstractmethod
-    def _thinning(self, eta: Predictors, counts: _ByVisit) -> Thinning:
+    def _layout(self, sheet: Sheet) -> Layout:
+        """The data as this protocol reads them, or an error if they do not suit it."""
+
+    @abc.abstractmethod
+    def _thinning(self, eta: Predictors, records: Records, marks: Marks) -> Thinning:
         """Each visit's likelihood, split into what depends on N and what does not."""
 
     @abc.abstractmethod
-    def _sample(self, eta: Predictors, n: Int[Array, "*site"], key: PRNGKeyArray) -> _ByVisit:
+    def _sample(
+        self, eta: Predictors, marks: Marks, n: Int[Array, " row"], key: PRNGKeyArray
+    ) -> Float[Array, "*cell row"]:
         """A draw of the counts, given the number of animals."""
 
     @abc.abstractmethod
-    def _guess(self, chance: float) -> Guess:
-        """Predictors that give about this chance of counting an animal on one visit."""
+    def _starts(self, layout: Layout, chance: float) -> list[Start]:
+        """Places to start a fit from. `chance` is what the repeated totals suggest."""
+
+    def _log_emission(self, eta: Predictors, records: Records, marks: Marks, n: _Support) -> _ByN:
+        """log P(counts | N), for values of N that are not below the visit's total."""
+        log_missed, log_rest = self._thinning(eta, records, marks)
+        ways = grid.log_choose(n, jnp.asarray(records.total)[:, None])
+        return ways + n * log_missed[:, None] + log_rest[:, None]
+
+    def _log_seen(self, eta: Predictors, records: Records, marks: Marks) -> ByRow:
+        """The log of the chance that one animal is counted."""
+        return log_one_minus_exp(self._thinning(eta, records, marks).log_missed)
+
+    def _binning(self) -> Binning:
+        """How to tally single animals by site."""
+        raise ModelError(
+            f"{type(self).__name__} is for counts from read_counts. For one row an animal, use "
+            "CaptureHistory, Removal or Distance."
+        )
+
+    def _relabelled(self, eta: dict[str, np.ndarray]) -> Guess | None:
+        """The same model with its classes in their standard order, if they are not."""
+        return None
+
+    def _choices(self) -> Iterator[Self]:
+        """Ever richer forms of the part, among which `fit` goes on for as long as AICc falls."""
+        yield self
+
+    def _may_be_flawed(self) -> bool:
+        """Whether `_flaws` has anything to look for."""
+        return False
+
+    def _flaws(self, eta: Predictors, marks: Marks) -> dict[str, Bool[Array, " row"]]:
+        """For each way in which fitted values can be senseless, the rows on which they are."""
+        return {}
+
+    def _capacity(self, layout: Layout) -> tuple[int, str] | None:
+        """How many quantities the cells of one visit can determine, and what the cells are."""
+        return None
+
+    def _plot(self) -> Any:
+        """The `Distance` that gives each site an area, if there is one."""
+        return None
 
 
-@final
-class Binomial(Detection):
-    """Repeated counts: each visit finds each animal with probability p (unmarked's `pcount`).
-
-    Coefficient group: `detection` (logit p).
-    """
+class _Repeated(Detection):
+    """One count for each visit, with the logit of the chance of finding each animal."""
 
     formula: str = "~ 1"
 
@@ -50,12 +130,111 @@ class Binomial(Detection):
         meaning = "the detection probability"
         return (Group("detection", self.formula, Link.LOGIT, meaning, "visit", if_high=advice),)
 
-    def _thinning(self, eta: Predictors, counts: _ByVisit) -> Thinning:
-        return Thinning(-jax.nn.softplus(eta["detection"]), counts * eta["detection"])
+    def _layout(self, sheet: Sheet) -> Layout:
+        if sheet.axes:
+            raise DataError(
+                f"{type(self).__name__} takes one count for each visit, but {sheet.source} has one "
+                f"for each {sheet.axes[0].name!r}. Use Removal, CaptureHistory or Distance, or add "
+                "the cells up."
+            )
+        return Layout(sheet.total)
 
-    def _sample(self, eta: Predictors, n: Int[Array, "*site"], key: PRNGKeyArray) -> _ByVisit:
-        chance = jax.nn.sigmoid(eta["detection"])
-        return jax.random.binomial(key, jnp.asarray(n, chance.dtype)[None], chance)
+    def _thinning(self, eta: Predictors, records: Records, marks: Marks) -> Thinning:
+        return Thinning(-jax.nn.softplus(eta["detection"]), records.total * eta["detection"])
 
-    def _guess(self, chance: float) -> Guess:
-        return {"detection": float(logit(chance))}
+    def _starts(self, layout: Layout, chance: float) -> list[Start]:
+        return [Start({"detection": float(logit(chance))}, chance)]
+
+
+def _found(n: Int[Array, " row"], chance: ByRow, key: PRNGKeyArray) -> ByRow:
+    return jax.random.binomial(key, jnp.asarray(n, chance.dtype), chance)
+
+
+@final
+class Binomial(_Repeated):
+    """Repeated counts: each visit finds each animal with probability p (unmarked's `pcount`).
+
+    Coefficient group: `detection` (logit p).
+    """
+
+    def _sample(
+        self, eta: Predictors, marks: Marks, n: Int[Array, " row"], key: PRNGKeyArray
+    ) -> ByRow:
+        return _found(n, jax.nn.sigmoid(eta["detection"]), key)
+
+
+@final
+class BetaBinomial(_Repeated):
+    """Repeated counts in which each visit draws its own p from a beta distribution.
+
+    The animals at a site are then found or missed together, as when they sing in chorus (Martin et
+    al. 2011). Coefficient groups: `detection` (the logit of the mean p) and `concentration` (the
+    log of the beta's a + b). Two animals' detections have the correlation 1 / (1 + a + b).
+    """
+
+    concentration: str = "~ 1"
+    _binomial: ClassVar[bool] = False
+
+    def _groups(self) -> tuple[Group, ...]:
+        advice = "Detection varies no more than a binomial allows, so use Binomial."
+        meaning = "the concentration of p"
+        own = Group("concentration", self.concentration, Link.LOG, meaning, "visit", if_high=advice)
+        return (*super()._groups(), own)
+
+    def _log_shapes(self, eta: Predictors) -> tuple[ByRow, ByRow, ByRow]:
+        """The logs of the beta's a, b and a + b."""
+        both = jnp.clip(eta["concentration"], -_LOG_CONCENTRATION_LIMIT, _LOG_CONCENTRATION_LIMIT)
+        odds = jnp.clip(eta["detection"], -_LOG_CONCENTRATION_LIMIT, _LOG_CONCENTRATION_LIMIT)
+        return both - jax.nn.softplus(-odds), both - jax.nn.softplus(odds), both
+
+    def _log_emission(self, eta: Predictors, records: Records, marks: Marks, n: _Support) -> _ByN:
+        found, missed, both = (x[:, None] for x in self._log_shapes(eta))
+        total = jnp.asarray(records.total)[:, None]
+        excess = log_rising(found, total) + log_rising(missed, n - total) - log_rising(both, n)
+        return super()._log_emission(eta, records, marks, n) + excess
+
+    def _sample(
+        self, eta: Predictors, marks: Marks, n: Int[Array, " row"], key: PRNGKeyArray
+    ) -> ByRow:
+        chance_key, count_key = jax.random.split(key)
+        found, missed, _ = self._log_shapes(eta)
+        return _found(n, jax.random.beta(chance_key, jnp.exp(found), jnp.exp(missed)), count_key)
+
+    def _starts(self, layout: Layout, chance: float) -> list[Start]:
+        # The moments put the extra spread down to a low p, so the truth is somewhat higher.
+        chance = (1 + 2 * chance) / 3
+        return [Start({"detection": float(logit(chance)), "concentration": math.log(8)}, chance)]
+
+
+@final
+class PresenceAbsence(_Repeated):
+    """Whether each visit found the species: 1 - (1 - p)**N (Royle & Nichols 2003; `occuRN`).
+
+    Coefficient group: `detection` (the logit of p, the chance for one animal).
+    """
+
+    _binomial: ClassVar[bool] = False
+
+    def _layout(self, sheet: Sheet) -> Layout:
+        total = super()._layout(sheet).total
+        if not len(many := np.flatnonzero(total > 1)):
+            return Layout(total)
+        notice = (
+            f"Took {counted(len(many), 'count')} above 1 as a plain detection: "
+            f"{visits_listed(sheet, many)}. Binomial would use the numbers."
+        )
+        warn(notice, DataWarning)
+        return Layout(np.minimum(total, 1), notices=(notice,))
+
+    def _log_emission(self, eta: Predictors, records: Records, marks: Marks, n: _Support) -> _ByN:
+        log_missed = self._thinning(eta, records, marks).log_missed[:, None]
+        log_found = log_one_minus_exp(jnp.maximum(n, 1) * log_missed)
+        return jnp.where(records.total[:, None] > 0, log_found, n * log_missed)
+
+    def _sample(
+        self, eta: Predictors, marks: Marks, n: Int[Array, " row"], key: PRNGKeyArray
+    ) -> ByRow:
+        return jnp.minimum(_found(n, jax.nn.sigmoid(eta["detection"]), key), 1)
+
+    def _starts(self, layout: Layout, chance: float) -> list[Start]:
+        return super()._starts(layout, 0.3)

@@ -55,10 +55,13 @@ class Group:
     formula: str
     link: Link
     meaning: str  # the quantity on its natural scale, as a noun phrase
-    level: Literal["population", "visit", "step"] = "population"
+    level: Literal["population", "survey", "visit", "step"] = "population"
     # What to try when the quantity runs to its lower or its upper limit everywhere.
     if_low: str = ""
     if_high: str = ""
+    terms: tuple[str, ...] | None = None  # the coefficients' names, if not the formula's
+    ceiling: float | None = None  # the most that its coefficients may be
+    positive: str | None = None  # a column that must be above zero
 
 
 class Part(eqx.Module):
@@ -72,7 +75,14 @@ class Part(eqx.Module):
         """The part as compiled code sees it, so that models of one shape share a program."""
         return jax.tree.map(lambda _: None, self)
 
+    def _check_options(self) -> None:
+        """Refuse options that `_groups` could not work with."""
+
+    def _check_formulas(self) -> None:
+        """Refuse valid formulas that do not suit the options."""
+
     def __check_init__(self) -> None:
+        self._check_options()
         for group in self._groups():
             if not isinstance(group.formula, str):
                 raise ModelError(
@@ -80,6 +90,7 @@ class Part(eqx.Module):
                     f"{group.name}, but got {group.formula!r}."
                 )
             parse_formula(group.formula)
+        self._check_formulas()
 
     def __repr__(self) -> str:
         # Keywords come last, and only where they differ from their defaults.
@@ -88,6 +99,6 @@ class Part(eqx.Module):
             repr(value) if field.name == "formula" else f"{field.name}={value!r}"
             for field in fields
             if (value := getattr(self, field.name)) is not None
-            and not (field.kw_only and value == field.default)
+            and not ((field.kw_only or field.metadata.get("quiet")) and value == field.default)
         ]
         return f"{type(self).__name__}({', '.join(arguments)})"

@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxmix._data import Detections
 from jaxmix._errors import DataError, DataWarning, ModelError, counted, listing, warn
 from jaxmix._likelihood import visits
-from jaxmix._results import prediction, selection
+from jaxmix._likelihood.binding import Binding
+from jaxmix._results import groups, prediction, selection
 from jaxmix._results.estimate import Estimate, above, share
 from jaxmix._results.solution import Solution, critical_value
 
@@ -19,8 +21,14 @@ def by_population(solution: Solution, level: float) -> pd.DataFrame:
     """The posterior of each population's N, at the estimated coefficients."""
     critical_value(level)
     binding, theta = solution.binding, solution.theta
+    if binding.model.abundance is None:
+        return _conditional_sites(solution, level)
     columns = {"visits": binding.visits, "seen": binding.seen}
     columns |= solution.engine.posterior(theta, level)
+    if "exposed" in columns:
+        for name in ("exposed", "exposed_sd"):
+            valid = binding.coefficients.predictors["coverage"].valid
+            columns[name] = np.where(valid, columns[name], np.nan)
     columns["chance_seen"] = np.where(binding.known, visits.chance_seen(binding, theta), np.nan)
     if len(vague := np.flatnonzero(binding.known & np.isnan(columns["mode"]))):
         where = listing([binding.populations.describe(i) for i in vague[:4]], total=len(vague))
@@ -28,16 +36,73 @@ def by_population(solution: Solution, level: float) -> pd.DataFrame:
     return pd.DataFrame(columns, index=binding.populations.index, copy=True)
 
 
+def _totals(
+    solution: Solution, grouped: groups.Groups, level: float, exposed: bool
+) -> pd.DataFrame:
+    quantity = selection.quantity(solution.binding, exposed, grouped.chosen)
+    seen, mean, variance, gradient = groups.sums(solution, grouped, quantity)
+    se = np.sqrt(np.maximum(variance, 0) + solution.se(gradient) ** 2)
+    totals = [above(*values, level, "") for values in zip(seen, mean, se, strict=True)]
+    table = {
+        "seen": seen.astype(np.int64),
+        "total": np.array([x.estimate for x in totals]),
+        "se": se,
+    }
+    table |= {end: np.array([getattr(x, end) for x in totals]) for end in ("lower", "upper")}
+    return pd.DataFrame(table, index=grouped.labels)
+
+
+def _conditional_sites(solution: Solution, level: float) -> pd.DataFrame:
+    """Each population's Horvitz-Thompson estimate, under the names that a posterior has."""
+    populations, known = solution.binding.populations, solution.binding.known
+    each = groups.Groups(populations.index, populations.of_row, None, known, "")
+    table = _totals(solution, each, level, False).rename(columns={"total": "mean", "se": "sd"})
+    table["chance_seen"] = table["seen"] / table["mean"].where(table["seen"] > 0)
+    table.loc[~known, table.columns[1:]] = np.nan
+    return table
+
+
+def total_by(
+    solution: Solution, column: str, sites: Any, period: Any, level: float, exposed: bool
+) -> pd.DataFrame:
+    """The number of animals at each level of a column."""
+    critical_value(level)
+    return _totals(solution, groups.groups(solution.binding, column, sites, period), level, exposed)
+
+
+def _caveats(binding: Binding) -> str:
+    """What a Horvitz-Thompson total does not do."""
+    data, caveats = binding.data, ""
+    if (data._effort if isinstance(data, Detections) else binding.visits).max() > 1:
+        caveats += " Visits are added up, so an animal that was there for two counts twice."
+    if binding.lacking or "a distance" in binding.tally.layout.dropped:
+        caveats += " Detections that were left out add nothing."
+    return caveats
+
+
 def total(
-    solution: Solution, sites: Any, period: Any, newdata: Any, level: float, uncertain: bool
+    solution: Solution,
+    sites: Any,
+    period: Any,
+    newdata: Any,
+    level: float,
+    uncertain: bool,
+    exposed: bool,
 ) -> Estimate:
     """The number of animals at surveyed sites, or at the places in `newdata`."""
     if newdata is None:
         chosen, scope = selection.choose(solution.binding, sites, period)
         seen = float(solution.binding.seen[chosen].sum())
-        sums = solution.engine.sums(solution.theta, 1.0 * chosen[None], "mean")
+        quantity = selection.quantity(solution.binding, exposed, chosen)
+        sums = solution.engine.sums(solution.theta, 1.0 * chosen[None], quantity)
         mean, variance, gradient = sums.mean[0], sums.covariance[0, 0], sums.gradient[0]
-        note = f"Animals at {scope}, given the counts; at least {seen:,.0f} were seen."
+        which = "Animals exposed to the routes" if exposed else "Animals"
+        note = f"{which} at {scope}, given the counts; at least {seen:,.0f} were seen."
+        if solution.binding.model.abundance is None:
+            note = f"Horvitz-Thompson estimate from {counted(int(seen), 'animal')} seen."
+            note += _caveats(solution.binding)
+    elif exposed:
+        raise ModelError("Only surveyed sites have exposed animals, so leave newdata out.")
     elif sites is not None or period is not None:
         raise ModelError("Give sites and period to sum surveyed sites, or newdata, but not both.")
     else:
@@ -80,6 +145,13 @@ def chance_seen(solution: Solution, sites: Any, period: Any, level: float) -> Es
         chosen &= populations.period == populations.locate_period(period)
     if not (size := int(chosen.sum())):
         raise DataError("None of the sites asked for was visited.")
+    if binding.model.abundance is None:
+        sums, seen = solution.engine.sums(theta, 1.0 * chosen[None], "mean"), binding.seen @ chosen
+        value = float(seen / sums.mean[0])
+        note = "The mean chance that an animal is seen: those seen over their estimated number."
+        return share(
+            value, float(value * solution.se(sums.gradient)[0] / sums.mean[0]), level, note
+        )
     value = float(visits.chance_seen(binding, theta)[chosen].mean())
     se = solution.se(visits.chance_seen_gradient(binding, theta, 1.0 * chosen)[None])[0] / size
     surveys = counted(size, "surveyed site" if populations.periods is None else "survey")

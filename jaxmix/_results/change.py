@@ -33,14 +33,19 @@ def totals_table(
     return table | {name: table[column] / sites for name, column in means.items()}
 
 
-def by_period(solution: Solution, sites: Any, level: float) -> pd.DataFrame:
+def by_period(solution: Solution, sites: Any, level: float, exposed: bool) -> pd.DataFrame:
     """The total and the mean over sites in each period that has an estimate."""
     critical_value(level)
     binding, periods = solution.binding, _periods(solution)
     chosen = selection.estimable(binding, selection.of_sites(binding.populations, sites))
+    if exposed and binding.model.coverage is not None:
+        chosen = selection.estimable(
+            binding, chosen & binding.coefficients.predictors["coverage"].valid
+        )
+    quantity = selection.quantity(binding, exposed, chosen)
     present = np.unique(binding.populations.period[chosen])
     weights = 1.0 * (chosen & (binding.populations.period == present[:, None]))
-    sums = solution.engine.sums(solution.theta, weights, "mean")
+    sums = solution.engine.sums(solution.theta, weights, quantity)
     table = totals_table(
         solution, sums, weights.sum(axis=1).astype(int), weights @ binding.seen, level
     )

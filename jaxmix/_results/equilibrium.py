@@ -60,7 +60,7 @@ def equilibrium(solution: Solution, newdata: Any, level: float) -> pd.DataFrame:
     if newdata is None and not any(solution.coefficients.predictors[x].values for x in groups):
         newdata = pd.DataFrame({"row": [0]})
     rows = prediction.rows_of(solution, groups, newdata)
-    parts = (model.abundance._without_formulas(), model.dynamics._without_formulas())
+    parts = (solution.binding.abundance._without_formulas(), model.dynamics._without_formulas())
     (root, se), (tiny, tiny_se), (huge, huge_se) = (
         (value, solution.geometry.se(prediction.gradients_of(solution, rows, slopes), 1e-6))
         for value, slopes in map(

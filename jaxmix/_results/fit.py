@@ -9,12 +9,13 @@ import pandas as pd
 from scipy.special import ndtr
 
 from jaxmix._compile import in_float64
-from jaxmix._data import Counts
+from jaxmix._data import Counts, Detections
 from jaxmix._errors import FitWarning, ModelError, warn
 from jaxmix._likelihood.engine import Truncation
 from jaxmix._optimise.profile import Profile
 from jaxmix._parts import Model
-from jaxmix._results import abundance, change, equilibrium, forecast, prediction
+from jaxmix._results import abundance, change, density, equilibrium, forecast, frequencies, predict
+from jaxmix._results.chi_square import ChiSquare
 from jaxmix._results.estimate import Estimate
 from jaxmix._results.forecast import Forecast
 from jaxmix._results.solution import Solution, critical_value
@@ -61,9 +62,9 @@ class Fit:
         return self._solution.binding.model
 
     @property
-    def data(self) -> Counts:
-        """The counts that it was fitted to."""
-        return self._solution.binding.counts
+    def data(self) -> Counts | Detections:
+        """The data that it was fitted to."""
+        return self._solution.binding.data
 
     @property
     def fixed(self) -> dict[str, float]:
@@ -78,8 +79,17 @@ class Fit:
 
     @property
     def n_sites(self) -> int:
-        """AICc's sample size: the sites with counts, by period if there are no dynamics."""
-        return int(np.count_nonzero(self._solution.coefficients.predictors["abundance"].used))
+        """The sites with counts, by period if there are no dynamics."""
+        binding = self._solution.binding
+        if self.model.abundance is None:
+            return int(np.count_nonzero(binding.known))
+        return int(np.count_nonzero(binding.coefficients.predictors["abundance"].used))
+
+    @property
+    def sample_size(self) -> int:
+        """AICc's n: `n_sites`, or the animals seen if the model is conditional on them."""
+        conditional = self.model.abundance is None
+        return int(self._solution.binding.seen.sum()) if conditional else self.n_sites
 
     @property
     def aic(self) -> float:
@@ -88,9 +98,9 @@ class Fit:
 
     @property
     def aicc(self) -> float:
-        """AIC with the small-sample correction; infinite if there are too few sites for it."""
+        """AIC with the small-sample correction; infinite if there are too few data for it."""
         k = self.n_parameters
-        spare = self.n_sites - k - 1
+        spare = self.sample_size - k - 1
         return self.aic + 2 * k * (k + 1) / spare if spare > 0 else math.inf
 
     @property
@@ -98,7 +108,9 @@ class Fit:
         """The coefficients on their link scales. One with an infinite `se` is no estimate."""
         solution = self._solution
         values = solution.coefficients.transform @ solution.theta
-        values[list(solution.fixed)] = list(solution.fixed.values())
+        exact = {at: solution.coefficients.ceilings[at] for at in solution.summit.pinned}
+        exact |= solution.fixed
+        values[list(exact)] = list(exact.values())
         return pd.Series(values, index=self._names, name="estimate")
 
     @property
@@ -120,11 +132,14 @@ class Fit:
         """The counts that were not used, with the covariates that each one lacks."""
         binding = self._solution.binding
         lacks: dict[int, list[str]] = {}
-        for column, rows in binding.lacking.items():
+        for column, rows in {**binding.tally.layout.dropped, **binding.lacking}.items():
             for row in rows.tolist():
                 lacks.setdefault(row, []).append(column)
         order = sorted(lacks)
-        table = {"count": self.data._count[order], "lacks": [", ".join(lacks[i]) for i in order]}
+        table = {
+            "count": binding.counts._count[order],
+            "lacks": [", ".join(lacks[i]) for i in order],
+        }
         return pd.DataFrame(table, index=binding.row_index[order])
 
     @property
@@ -177,6 +192,8 @@ class Fit:
         wanted = [wanted] if isinstance(wanted, str) or not isinstance(wanted, Iterable) else wanted
         positions = [solution.coefficients.position(name, "names") for name in wanted]
         limits = self.coef.to_numpy()[:, None] + z * np.outer(self.se, [-1, 1])
+        for position, ceiling in solution.coefficients.ceilings.items():
+            limits[position] = np.minimum(limits[position], ceiling)
         if method == "profile":
             if self.status == "failed":
                 raise ModelError(f"There is no maximum to profile from. {self.message}")
@@ -199,6 +216,7 @@ class Fit:
         *,
         level: float = 0.95,
         scale: Literal["natural", "link"] = "natural",
+        per: str | None = None,
     ) -> pd.DataFrame:
         """A quantity's `estimate`, `se`, `lower` and `upper` for each row of `newdata`.
 
@@ -206,13 +224,17 @@ class Fit:
             group: A coefficient group, such as "abundance" or "detection". Or one of
                 "expected_abundance" (the mean of N, which zero inflation and mixtures set apart
                 from "abundance") and "occupancy" (the chance that N is not 0). A mixture also has
-                "class_mean_1", "class_share_1" and so on.
+                "class_mean_1", "class_share_1" and so on. "chance_seen" is the chance that one
+                visit counts an animal, and "density" is expected abundance over a distance
+                survey's area.
             newdata: A path, a pandas or Polars frame, or a mapping of columns, with covariates in
-                the units that were fitted. By default, the fitted sites or visits.
+                the units that were fitted. By default, the fitted sites or visits. Without a
+                column for an `occasion` or a class that the formula names, each gets a row.
             level: The intervals' coverage.
             scale: "link" gives the linear predictor.
+            per: The unit of area of "density", such as "ha".
         """
-        return prediction.predict(self._solution, group, newdata, level, scale)
+        return predict.predict(self._solution, group, newdata, level, scale, per)
 
     @in_float64
     def site_abundance(self, *, level: float = 0.95) -> pd.DataFrame:
@@ -223,6 +245,8 @@ class Fit:
         chance that an animal there is counted on at least one visit. A site without counts has
         its prior, and one that lacks a covariate has NaN. With dynamics there is a row for every
         site and period, surveyed or not, and each draws on earlier and later counts alike.
+        Coverage adds the mean number `exposed` and its `exposed_sd`. Without an abundance part,
+        `mean` is the Horvitz-Thompson estimate, and `sd` its standard error.
         """
         return abundance.by_population(self._trusted(), level)
 
@@ -235,6 +259,7 @@ class Fit:
         newdata: Any = None,
         level: float = 0.95,
         coefficient_uncertainty: bool = True,
+        exposed: bool = False,
     ) -> Estimate:
         """The number of animals over a set of sites, or over a grid.
 
@@ -249,9 +274,71 @@ class Fit:
             level: The interval's coverage.
             coefficient_uncertainty: Whether the interval allows for error in the coefficients, as
                 well as for chance in N itself.
+            exposed: Whether to count only the animals that coverage exposes to the routes.
         """
-        solution = self._trusted()
-        return abundance.total(solution, sites, period, newdata, level, coefficient_uncertainty)
+        options = level, coefficient_uncertainty, exposed
+        return abundance.total(self._trusted(), sites, period, newdata, *options)
+
+    @in_float64
+    def total_by(
+        self,
+        column: str,
+        sites: Any = None,
+        *,
+        period: Any = None,
+        level: float = 0.95,
+        exposed: bool = False,
+    ) -> pd.DataFrame:
+        """`total` at each level of a column: `seen`, `total`, `se`, `lower` and `upper`.
+
+        The column describes sites, as a stratum does. Without an abundance part it may describe
+        animals, as their species does.
+        """
+        return abundance.total_by(self._trusted(), column, sites, period, level, exposed)
+
+    @in_float64
+    def density(
+        self, sites: Any = None, *, period: Any = None, per: str | None = None, level: float = 0.95
+    ) -> Estimate:
+        """Animals for each unit of area, in a distance survey.
+
+        With an abundance part, it is `total` over the sites' area. Without, it is the estimate for
+        the region that the sites sample, and its variance includes the spread between them.
+
+        Args:
+            sites: Site labels, or a mask over the sites; all by default.
+            period: As in `total`.
+            per: "ha", "acre", "km2" or the square of another unit. It needs `Distance(unit=)`.
+            level: The interval's coverage.
+        """
+        return density.overall(self._trusted(), sites, period, per, level)
+
+    @in_float64
+    def density_by(
+        self,
+        column: str,
+        sites: Any = None,
+        *,
+        period: Any = None,
+        per: str | None = None,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """`density` at each level of a column, with the animals `seen` and the `area` covered."""
+        return density.by_group(self._trusted(), column, sites, period, per, level)[0]
+
+    @in_float64
+    def effective_distance(self, *, level: float = 0.95) -> Estimate:
+        """The radius or half-width within which as many animals are missed as are found beyond."""
+        return density.effective_distance(self._trusted(), level)
+
+    @in_float64
+    def chi_square(self, breaks: Any = None) -> ChiSquare:
+        """Pearson's test of the frequencies of histories, removal passes or distance bands.
+
+        Args:
+            breaks: Bands for exact distances, from 0 to the truncation. By default they are equal.
+        """
+        return frequencies.chi_square(self._solution, breaks)
 
     @in_float64
     def occupancy(self, sites: Any = None, *, period: Any = None, level: float = 0.95) -> Estimate:
@@ -266,13 +353,16 @@ class Fit:
         return abundance.chance_seen(self._trusted(), sites, period, level)
 
     @in_float64
-    def by_period(self, sites: Any = None, *, level: float = 0.95) -> pd.DataFrame:
+    def by_period(
+        self, sites: Any = None, *, level: float = 0.95, exposed: bool = False
+    ) -> pd.DataFrame:
         """The number of animals in each period, given all the counts.
 
         The columns are the number of `sites`; their `total` with its `se`, `lower` and `upper`; and
         the same for the `mean` of a site. Intervals allow for uncertainty in the coefficients.
+        With `exposed`, they are the animals that coverage exposes, at the sites with a route.
         """
-        return change.by_period(self._trusted(), sites, level)
+        return change.by_period(self._trusted(), sites, level, exposed)
 
     @in_float64
     def trend(

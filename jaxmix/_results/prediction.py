@@ -12,9 +12,12 @@ from jaxtyping import Bool, Float
 
 from jaxmix._compile import compiled, on_rows
 from jaxmix._data import read_table
-from jaxmix._errors import DataError, DataWarning, ModelError, counted, listing, suggestion, warn
+from jaxmix._data.table import Table
+from jaxmix._errors import DataError, DataWarning, counted, listing, suggestion, warn
+from jaxmix._likelihood.coefficients import Predictor
+from jaxmix._likelihood.slots import slot_values
 from jaxmix._parts import Abundance, Link, Predictors
-from jaxmix._results.solution import Solution, critical_value
+from jaxmix._results.solution import Solution
 
 _LARGEST_LOG_MEAN = 50.0
 
@@ -36,46 +39,106 @@ class Rows:
 
 def rows_of(solution: Solution, groups: Iterable[str], newdata: Any) -> Rows:
     """The groups' predictors on `newdata`, or on the data that were fitted if that is None."""
-    binding = solution.binding
     predictors = {name: solution.coefficients.predictors[name] for name in groups}
     if newdata is None:
-        levels = {p.group.level for p in predictors.values()}
-        home = binding.steps if "step" in levels and binding.steps else binding.origins
+        return _fitted_rows(solution, predictors)
+    table = new_table(newdata, predictors.values())
+    # Without a column for the occasion or the class, there is a row for each.
+    slots = {
+        k: x for p in predictors.values() for k, x in _varying(p).items() if k not in table.columns
+    }
+    return new_rows(solution, predictors, table, slots)
+
+
+def _varying(predictor: Predictor) -> dict[str, tuple[Any, ...]]:
+    """The slots that a predictor's formula names."""
+    named = predictor.design.formula.variables
+    return {axis: levels for axis, levels in predictor.slots.items() if axis in named}
+
+
+def _crossed(index: pd.Index, slots: Mapping[str, tuple[Any, ...]]) -> pd.Index:
+    """Each row with every slot, row after row."""
+    if not slots:
+        return index
+    row, *codes = np.indices((len(index), *map(len, slots.values()))).reshape(len(slots) + 1, -1)
+    own = [index.get_level_values(i)[row] for i in range(index.nlevels)]
+    added = [
+        pd.Index(x, name=k).astype(int)[at] for (k, x), at in zip(slots.items(), codes, strict=True)
+    ]
+    return pd.MultiIndex.from_arrays([*own, *added])
+
+
+def _fitted_rows(solution: Solution, predictors: Mapping[str, Predictor]) -> Rows:
+    binding = solution.binding
+    levels = {p.group.level for p in predictors.values()}
+    at: dict[str, Any]
+    if "visit" in levels:
+        ((name, p),) = predictors.items()
+        at = {name: np.moveaxis(p.places(np.arange(len(binding.used))), -1, 0).ravel()}
+        index = _crossed(binding.row_index, {k: x for k, x in p.slots.items() if len(x) > 1})
+    else:
+        home = binding.populations if "survey" in levels else binding.origins
+        home = binding.steps if "step" in levels and binding.steps else home
         # A site's own predictors are repeated for each of its steps.
         at = {
             name: home.site if home is binding.steps and p.group.level != "step" else slice(None)
             for name, p in predictors.items()
         }
-        return Rows(
-            binding.row_index if "visit" in levels else home.index,
-            {name: p(solution.theta)[at[name]] for name, p in predictors.items()},
-            {name: p.columns[:, at[name]] for name, p in predictors.items()},
-            np.all([p.valid[at[name]] for name, p in predictors.items()], axis=0),
-        )
+        index = home.index
+    return Rows(
+        index,
+        {name: p(solution.theta)[at[name]] for name, p in predictors.items()},
+        {name: p.columns[:, at[name]] for name, p in predictors.items()},
+        np.all([p.valid[at[name]] for name, p in predictors.items()], axis=0),
+    )
 
-    needed = {name: values for p in predictors.values() for name, values in p.values.items()}
-    labels = [name for name, values in needed.items() if isinstance(values, pd.Categorical)]
-    table = read_table(newdata, text_columns=labels)
-    if absent := [name for name in needed if name not in table.columns]:
+
+def _needed(predictors: Iterable[Predictor]) -> dict[str, Any]:
+    return {name: p.values[name] for p in predictors for name in p.design.formula.variables}
+
+
+def new_table(newdata: Any, predictors: Iterable[Predictor]) -> Table:
+    """A user's table, with the columns that were fitted as labels read as text."""
+    labels = [name for name, x in _needed(predictors).items() if isinstance(x, pd.Categorical)]
+    return read_table(newdata, text_columns=labels)
+
+
+def new_rows(
+    solution: Solution,
+    predictors: Mapping[str, Predictor],
+    table: Table,
+    slots: Mapping[str, tuple[Any, ...]],
+    defaults: Mapping[str, float] | None = None,
+) -> Rows:
+    """The predictors on each row of a table crossed with some slots, row after row."""
+    needed, defaults = [x for x in _needed(predictors.values()) if x not in slots], defaults or {}
+    if absent := [name for name in needed if name not in (*table.columns, *defaults)]:
         raise DataError(
             f"The prediction needs {listing([repr(name) for name in absent])}, which "
             f"{table.name} does not have. {suggestion(absent[0], table.columns)}"
         )
-    values = {name: table.column(name) for name in needed}
-    eta, columns, valid = {}, {}, np.ones(len(table), dtype=bool)
+    row, *codes = np.indices((len(table), *map(len, slots.values()))).reshape(len(slots) + 1, -1)
+    values = {
+        name: table.column(name)[row]
+        if name in table.columns
+        else np.full(len(row), defaults[name])
+        for name in needed
+    }
+    values |= {k: slot_values(x, at) for (k, x), at in zip(slots.items(), codes, strict=True)}
+    eta, columns, valid = {}, {}, np.ones(len(row), dtype=bool)
     for name, p in predictors.items():
-        matrix = p.design.apply(values, len(table), table.describe_row)
+        matrix = p.design.apply(values, len(row), lambda i: table.describe_row(row[i]))
         columns[name] = p.transform.T @ matrix.values.T
         eta[name] = solution.theta[p.span] @ columns[name] + matrix.offset
         valid &= matrix.valid
-    if len(bad := np.flatnonzero(~valid)):
+    if len(bad := np.unique(row[~valid])):
         where = listing([table.describe_row(i) for i in bad[:4]], total=len(bad))
         warn(
             f"No prediction for {counted(len(bad), 'row')} with a missing or unusable value of "
             f"{' or '.join(map(repr, needed))}: {where}.",
             DataWarning,
         )
-    return Rows(table.index, eta, columns, valid)
+    return Rows(_crossed(table.index, slots), eta, columns, valid)
 
 
 def _derived_slopes(abundance: Abundance, eta: Predictors, name: str) -> tuple[Any, Any]:
@@ -89,7 +152,7 @@ _variance = compiled(lambda abundance, eta: abundance._variance(eta))
 
 
 def _on_rows(program: Any, solution: Solution, rows: Rows, **options: Any) -> Any:
-    abundance = solution.binding.model.abundance._without_formulas()
+    abundance = solution.binding.abundance._without_formulas()
     return on_rows(program, abundance, dict(rows.eta), **options)
 
 
@@ -102,51 +165,32 @@ def gradients_of(solution: Solution, rows: Rows, slopes: Mapping[str, Any]) -> n
 
 def abundance_groups(solution: Solution) -> list[str]:
     """The groups on which the distribution of N depends."""
-    return [group.name for group in solution.binding.model.abundance._groups()]
+    return [group.name for group in solution.binding.abundance._groups()]
 
 
-def _derived_links(solution: Solution) -> dict[str, Link]:
+def derived_links(solution: Solution) -> dict[str, Link]:
+    """The quantities that the abundance part derives from its groups, each with its link."""
     links: dict[str, Link] = {}
+    if solution.binding.model.abundance is None:
+        return links
 
     def note_links(eta: Predictors) -> None:
-        derived = solution.binding.model.abundance._derived(eta)
+        derived = solution.binding.abundance._derived(eta)
         links.update({name: link for name, (link, _) in derived.items()})
 
     jax.eval_shape(note_links, dict.fromkeys(abundance_groups(solution), np.zeros(1)))
     return links
 
 
-def predict(solution: Solution, name: str, newdata: Any, level: float, scale: str) -> pd.DataFrame:
-    """A group or a derived quantity with Wald intervals, formed on the link scale."""
-    z, predictors = critical_value(level), solution.coefficients.predictors
-    if scale not in ("natural", "link"):
-        raise ModelError(f"scale must be 'natural' or 'link', but it is {scale!r}.")
-    if isinstance(name, str) and name in predictors:
-        rows = rows_of(solution, [name], newdata)
-        link, value, slopes = predictors[name].group.link, rows.eta[name], {name: 1.0}
-    else:
-        links = _derived_links(solution)
-        if not isinstance(name, str) or name not in links:
-            choices = listing([repr(x) for x in [*predictors, *links]], 40)
-            asked = repr(name) if isinstance(name, str) else f"a {type(name).__name__}"
-            raise ModelError(f"predict first takes one of {choices}, but it got {asked}.")
-        link, rows = links[name], rows_of(solution, abundance_groups(solution), newdata)
-        value, slopes = _on_rows(_derived, solution, rows, name=name)
-
-    se = solution.geometry.se(gradients_of(solution, rows, slopes), negligible=1e-6)
-    link = link if scale == "natural" else Link.IDENTITY
-    table = {
-        "estimate": link.inverse(value),
-        "se": np.multiply(se, link.slope(value), out=se.copy(), where=np.isfinite(se)),
-        "lower": link.inverse(value - z * se),
-        "upper": link.inverse(value + z * se),
-    }
-    return rows.frame(table)
+def derived(solution: Solution, rows: Rows, name: str) -> tuple[np.ndarray, np.ndarray]:
+    """One of `derived_links` on its link scale, with its gradient on each row."""
+    value, slopes = _on_rows(_derived, solution, rows, name=name)
+    return value, gradients_of(solution, rows, slopes)
 
 
 def expected_total(solution: Solution, rows: Rows) -> tuple[float, float, np.ndarray]:
     """The mean, variance and gradient of the sum of N over the valid rows, none of them counted."""
-    log_mean, slopes = _on_rows(_derived, solution, rows, name="expected_abundance")
+    log_mean, gradients = derived(solution, rows, "expected_abundance")
     if (absurd := rows.valid & (log_mean > _LARGEST_LOG_MEAN)).any():
         row = int(absurd.argmax())
         raise DataError(
@@ -155,8 +199,4 @@ def expected_total(solution: Solution, rows: Rows) -> tuple[float, float, np.nda
         )
     mean = Link.LOG.inverse(log_mean[rows.valid])
     variance = _on_rows(_variance, solution, rows)[rows.valid].sum()
-    return (
-        float(mean.sum()),
-        float(variance),
-        mean @ gradients_of(solution, rows, slopes)[rows.valid],
-    )
+    return float(mean.sum()), float(variance), mean @ gradients[rows.valid]

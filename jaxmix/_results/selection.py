@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmix._errors import DataError, DataWarning, counted, listing, quoted, warn
+from jaxmix._errors import DataError, DataWarning, ModelError, counted, listing, quoted, warn
 from jaxmix._likelihood.binding import Binding
+from jaxmix._likelihood.engine import Quantity
 from jaxmix._likelihood.units import Units
 
 
@@ -56,6 +57,8 @@ def estimable(binding: Binding, chosen: np.ndarray) -> np.ndarray:
     """The chosen populations that have an estimate. Any that lack a covariate get a warning."""
     populations = binding.populations
     unknown = chosen & ~binding.known
+    if binding.model.abundance is None:
+        unknown[:] = False  # these were not surveyed
     if binding.steps is not None:
         unknown &= populations.period >= binding.first[populations.site]
     if len(rows := np.flatnonzero(unknown)):
@@ -64,6 +67,21 @@ def estimable(binding: Binding, chosen: np.ndarray) -> np.ndarray:
     if not (chosen & binding.known).any():
         raise DataError("None of the sites asked for has an estimate of abundance.")
     return chosen & binding.known
+
+
+def quantity(binding: Binding, exposed: bool, chosen: np.ndarray) -> Quantity:
+    """What to sum over some populations: all their animals, or those that coverage exposes."""
+    if not exposed:
+        return "mean"
+    if (coverage := binding.coefficients.predictors.get("coverage")) is None:
+        raise ModelError("exposed=True needs a model with coverage=jaxmix.Coverage(...).")
+    if len(bad := np.flatnonzero(chosen & ~coverage.valid)):
+        raise DataError(
+            f"There is no usable {coverage.group.positive!r} at "
+            f"{binding.populations.describe(bad[0])}, so no number of animals was exposed there. "
+            "Choose other sites or another period."
+        )
+    return "exposed"
 
 
 def choose(binding: Binding, sites: Any, period: Any) -> tuple[np.ndarray, str]:

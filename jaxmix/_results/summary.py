@@ -6,7 +6,9 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from jaxmix._errors import counted
+from jaxmix._data import Detections
+from jaxmix._errors import counted, listing
+from jaxmix._likelihood import capacity, visits
 from jaxmix._parts import Link, Model
 
 if TYPE_CHECKING:
@@ -31,22 +33,14 @@ def summarise(fit: "Fit") -> str:
     """The whole summary."""
     binding = fit._solution.binding
     model, table = fit.model, fit.to_frame()
-    sites = counted(len(fit.data.sites), "site")
-    if (periods := binding.populations.periods) is not None:
-        sites += f" in {counted(len(periods), 'period')} ({periods[0]} to {periods[-1]})"
-    elif unsurveyed := len(fit.data.sites) - fit.n_sites:
-        sites += f" ({unsurveyed:,} without counts)"
-    lines = [
-        _title(model),
-        f"{counted(int(binding.used.sum()), 'count')} at {sites}, from {fit.data._source}",
-    ]
+    lines = [_title(model), _data(fit)]
 
     cells = {name: _cells(row, name in fit.fixed) for name, row in table.iterrows()}
     header = ["estimate", "se", "z", "p", "lower 95%", "upper 95%"]
     widths = [max(map(len, column)) + 2 for column in zip(header, *cells.values(), strict=True)]
     predictors = binding.coefficients.predictors
     indent = max(
-        (len(term) for p in predictors.values() for term in p.design.names),
+        (len(term) for p in predictors.values() for term in p.terms),
         default=0,
     )
 
@@ -56,11 +50,14 @@ def summarise(fit: "Fit") -> str:
 
     for name, predictor in predictors.items():
         group = predictor.group
+        if not predictor.terms and group.formula == "~ 0" and model.detection._plot():
+            continue
         scale = "" if group.link is Link.IDENTITY else f"{group.link.value} of "
-        lines += ["", f"{name}: {group.formula}   ({scale}{group.meaning})"]
-        if predictor.design.names:
+        formula = "" if name == "adjustment" else group.formula
+        lines += ["", f"{name}: {formula}   ({scale}{group.meaning})"]
+        if predictor.terms:
             lines.append(row("", header))
-            lines += [row(term, cells[f"{name}[{term}]"]) for term in predictor.design.names]
+            lines += [row(term, cells[f"{name}[{term}]"]) for term in predictor.terms]
 
     lines += [
         "",
@@ -70,20 +67,57 @@ def summarise(fit: "Fit") -> str:
         wrapped(f"Status: {fit.status}." + ("" if fit.converged else f" {fit.message}")),
         *map(wrapped, binding.notices()),
     ]
-    if fit.converged and binding.visits.max() == 1 and not (fit.fixed or model.dynamics):
-        lines.append(
-            wrapped(
-                "No site has a second visit, so only the shape of the link functions tells "
-                "abundance from detection. Treat both with great caution."
-            )
-        )
+    if fit.converged and (caution := _caution(fit)):
+        lines.append(wrapped(caution))
     return "\n".join(lines)
 
 
+def _data(fit: "Fit") -> str:
+    binding = fit._solution.binding
+    sites = counted(len(fit.data.sites), "site")
+    if (periods := binding.populations.periods) is not None:
+        sites += f" in {counted(len(periods), 'period')} ({periods[0]} to {periods[-1]})"
+    elif unsurveyed := len(fit.data.sites) - fit.n_sites:
+        sites += f" ({unsurveyed:,} without counts)"
+    size, layout = counted(int(binding.used.sum()), "count"), binding.tally.layout
+    if layout.marks:
+        size = counted(int(binding.tally.total[binding.used].sum()), "detection")
+    if layout.span is not None:
+        size += f" from {layout.span[0]:g} to {layout.span[1]:g}"
+    nowhere = isinstance(fit.data, Detections) and not fit.data._has_sites and periods is None
+    return f"{size}{'' if nowhere else f' at {sites}'}, from {binding.counts._source}"
+
+
+def _caution(fit: "Fit") -> str | None:
+    """Why an interior maximum may rest on assumptions more than on data."""
+    binding, links = fit._solution.binding, "only the shape of the link functions"
+    if flaws := visits.flaws(binding, fit._solution.theta):
+        return f"At the estimates {listing(flaws)}."
+    if not binding.tally.layout.marks:
+        if binding.visits.max() == 1 and not (fit.fixed or fit.model.dynamics):
+            return (
+                f"No site has a second visit, so {links} tells abundance from detection. Treat "
+                "both with great caution."
+            )
+    elif "availability" in binding.coefficients.predictors and binding.visits.max() == 1:
+        if not (fit.fixed or fit.model.dynamics):
+            return f"No site has a second visit, so {links} tells abundance from availability."
+    elif "share" in binding.coefficients.predictors and (
+        short := capacity.shortfall(binding, frozenset(fit._solution.fixed))
+    ):
+        return f"{short.reason} So {links} tells the classes apart: treat N with great caution."
+    return None
+
+
 def _title(model: Model) -> str:
-    title = (
-        f"{type(model.abundance).__name__} abundance, {type(model.detection).__name__} detection"
-    )
+    title = f"{type(model.detection).__name__} detection"
+    if plot := model.detection._plot():
+        title += f" ({plot.key.replace('_', '-')}, {plot.transect}s)"
+    if model.abundance is None:
+        return f"{title}, conditional on the animals seen"
+    title = f"{type(model.abundance).__name__} abundance, {title}"
+    if model.coverage is not None:
+        title += f", coverage by {model.coverage.column}"
     if (dynamics := model.dynamics) is not None:
         title += f", {type(dynamics).__name__} dynamics"
         if dynamics.generations > 1:
@@ -94,6 +128,8 @@ def _title(model: Model) -> str:
 
 
 def _bound(fit: "Fit") -> str:
+    if fit.model.abundance is None:
+        return "Abundance is not a parameter here: `total()` gives its Horvitz-Thompson estimate."
     if fit.max_abundance is None:
         return "The sum over abundance is exact, with no bound."
     return (

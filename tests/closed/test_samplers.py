@@ -45,9 +45,9 @@ def test_abundance_draws_follow_the_pmf_in_groups_with_means_of_1_and_50(kind):
 def test_counts_are_binomial_and_independent_between_visits():
     logits, animals = np.array([-1.0, 0.5]), np.repeat([20, 0], DRAWS)
     with jax.enable_x64(True):
-        eta = {"detection": jnp.asarray(np.repeat(logits[:, None], len(animals), axis=1))}
-        draws = jm.Binomial()._sample(eta, jnp.asarray(animals), jax.random.key(0))
-    present, absent = np.split(np.asarray(draws).astype(int), 2, axis=1)
+        eta = {"detection": jnp.asarray(np.repeat(logits, len(animals)))}
+        draws = jm.Binomial()._sample(eta, {}, jnp.asarray(np.tile(animals, 2)), jax.random.key(0))
+    present, absent = np.split(np.asarray(draws).astype(int).reshape(2, -1), 2, axis=1)
     assert not absent.any()
     for found, logit in zip(present, logits, strict=True):
         assert p_value(found, stats.binom.pmf(np.arange(21), 20, expit(logit))) > UNLIKELY

@@ -1,0 +1,113 @@
+"""The likelihood of the animals that were seen, given that they were (Huggins 1989)."""
+
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxmix._kernels.curvature import curvature
+from jaxmix._kernels.shapes import round_up
+from jaxmix._likelihood import visits
+from jaxmix._likelihood.binding import Binding
+from jaxmix._likelihood.blocks import Spans, Theta, blocks_first, dealt, linear, tables
+from jaxmix._likelihood.slots import patterns
+from jaxmix._likelihood.tally import gather
+from jaxmix._parts import Multinomial, Predictors, Records
+
+_BLOCK = 1024
+
+
+class Rows(NamedTuple):
+    """Blocks of rows, each standing for `weight` animals that the model cannot tell apart."""
+
+    columns: Mapping[str, Any]  # by group: (block, column, *slot, row)
+    offsets: Mapping[str, Any]
+    weight: Any
+    marks: Mapping[str, Any]  # of each row's own cell, if the rows have one
+    skipped: Any = None
+
+
+class Conditional(eqx.Module):
+    """The sum over animals of the log of their cell's chance, less that of being seen at all."""
+
+    detection: Multinomial
+    animals: Rows
+    kinds: Rows
+    marks: Mapping[str, Any]
+    constant: Float[Array | np.ndarray, ""]
+    spans: Spans = eqx.field(static=True)
+
+    def _found(self, rows: Rows, eta: Predictors) -> Float[Array, ""]:
+        cells = self.detection._own_chances(eta, {**self.marks, **rows.marks}).cells[0]
+        return (rows.weight * cells).sum()
+
+    def _seen(self, rows: Rows, eta: Predictors) -> Float[Array, ""]:
+        records = Records(rows.weight, skipped=rows.skipped)
+        return -(rows.weight * self.detection._log_seen(eta, records, self.marks)).sum()
+
+    def _summed(self, theta: Theta, function: Callable[..., Any]) -> Any:
+        def of_block(term: Callable[..., Array], rows: Rows) -> Any:
+            eta = linear(theta, self.spans, rows.columns, rows.offsets)
+            return function(functools.partial(term, rows), eta, rows)
+
+        found = [
+            jax.lax.map(functools.partial(of_block, term), rows)
+            for term, rows in ((self._found, self.animals), (self._seen, self.kinds))
+        ]
+        return jax.tree.map(lambda a, b: a.sum(axis=0) + b.sum(axis=0), *found)
+
+    def __call__(self, theta: Theta) -> Float[Array, ""]:
+        return self.constant + self._summed(theta, lambda term, eta, _: term(eta))
+
+    def derivatives(self, theta: Theta) -> tuple[Array, Array, Array]:
+        """The log-likelihood with its gradient and Hessian."""
+
+        def of_block(term: Callable[..., Array], eta: Predictors, rows: Rows) -> Any:
+            return curvature(term, eta, {name: jnp.asarray(rows.columns[name]) for name in eta}, 1)
+
+        value, gradient, hessian = self._summed(theta, of_block)
+        return value + self.constant, gradient, hessian
+
+
+def pack(binding: Binding) -> Conditional:
+    """Merge the animals that are alike, and deal them into blocks."""
+    tally, kinds, detection = binding.tally, binding.kinds, binding.model.detection
+    assert isinstance(detection, Multinomial)
+    records, layout = tally.whole, tally.layout
+    if layout.cell_of is not None:
+        row = np.flatnonzero(tally.used)
+        cell, number = layout.cell_of[row], tally.total[row]
+        constant = np.sum(np.broadcast_to(layout.constant, len(tally.used))[row])
+    else:
+        counts = np.asarray(records.counts)
+        cell, row = np.nonzero(counts)
+        number, constant = counts[cell, row], np.sum(np.asarray(records.log_orders))
+    alike, example = patterns([kinds.of_row[row], cell], np.ones(len(row), dtype=bool))
+    marks = {name: x[..., None, cell[example]] for name, x in layout.marks.items() if x.ndim}
+    animals = _rows(binding, row[example], np.bincount(alike, number), marks, None)
+
+    weight = np.bincount(kinds.of_row[row], number, len(kinds.example))
+    row = kinds.example[weight > 0]
+    skipped = None if records.skipped is None else records.skipped[:, row]
+    return Conditional(
+        detection._without_formulas(),
+        animals,
+        _rows(binding, row, weight[weight > 0], {}, skipped),
+        visits.few_marks(binding),
+        np.asarray(constant, dtype=float),
+        binding.coefficients.spans,
+    )
+
+
+def _rows(binding: Binding, rows: np.ndarray, weight: np.ndarray, marks: Any, skipped: Any) -> Rows:
+    size = min(round_up(len(rows), bits=1, least=32), _BLOCK)
+    places = dealt(np.arange(len(rows)), size, len(rows))
+    # Padding repeats a real row with no weight, so that its chances are as finite as that row's.
+    own = blocks_first(jax.tree.map(lambda x: x[..., places], (marks, skipped)), 2)
+    found = tables(binding.coefficients.predictors, {"visit": rows[places]})
+    return Rows(*found, gather(weight, places), *own)

@@ -1,0 +1,71 @@
+"""The engine of models without an abundance part."""
+
+import functools
+from typing import NoReturn
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxmix._compile import compiled
+from jaxmix._errors import ModelError
+from jaxmix._likelihood import conditional, visits
+from jaxmix._likelihood.binding import Binding
+from jaxmix._likelihood.coefficients import Vector
+from jaxmix._likelihood.engine import Objective, Quantity, Sums, Truncation
+
+_value = compiled(conditional.Conditional.__call__)
+_derivatives = compiled(conditional.Conditional.derivatives)
+
+
+class ConditionalEngine:
+    """An `Engine` in which each animal seen stands for 1 / p* animals (Horvitz & Thompson 1952)."""
+
+    ceiling = 0
+
+    def __init__(self, binding: Binding, max_abundance: int | None) -> None:
+        if max_abundance is not None:
+            raise ModelError("A model without abundance has no sum over N: drop max_abundance.")
+        self.binding = binding
+        self._likelihood = conditional.pack(binding)
+
+    def objective(self) -> Objective:
+        return functools.partial(_derivatives, jax.device_put(self._likelihood))
+
+    def loglik(self, theta: Vector) -> float:
+        return float(_value(self._likelihood, theta))
+
+    def function(self, points: list[Vector]) -> conditional.Conditional:
+        return self._likelihood
+
+    def truncation(self, theta: Vector) -> Truncation:
+        return Truncation(None, 0.0)
+
+    def by_group(
+        self, theta: Vector, group: Int[np.ndarray, " row"], size: int
+    ) -> tuple[
+        Float[np.ndarray, " group"], Float[np.ndarray, " group"], Float[np.ndarray, "group coef"]
+    ]:
+        """The estimate for each group of rows, its variance at known p*, and its gradient."""
+        binding = self.binding
+        seen, rows = visits.log_seen(binding, theta), np.flatnonzero(binding.used & (group >= 0))
+        kind = binding.kinds.of_row[rows]
+        each = np.exp(-seen.value[kind])
+        animals = binding.tally.total[rows] * each
+
+        def summed(values: np.ndarray) -> np.ndarray:
+            return np.bincount(group[rows], values, size)
+
+        gradient = np.array([summed(-animals * slope[kind]) for slope in seen.gradient])
+        variance = summed(animals * np.maximum(each - 1, 0))
+        return summed(animals), variance, gradient.reshape(len(theta), size).T
+
+    def posterior(self, theta: Vector, level: float) -> NoReturn:
+        raise self.binding.without_abundance()
+
+    def sums(self, theta: Vector, weights: np.ndarray, quantity: Quantity) -> Sums:
+        if quantity != "mean":
+            raise self.binding.without_abundance()
+        populations = self.binding.populations
+        mean, variance, gradient = self.by_group(theta, populations.of_row, len(populations))
+        return Sums(weights @ mean, (weights * variance) @ weights.T, weights @ gradient)

@@ -1,0 +1,89 @@
+"""Chooses the sum that suits a closed model, and lays its data out for it."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxmix._errors import DataError
+from jaxmix._kernels.shapes import round_up
+from jaxmix._kernels.terms import tabulate
+from jaxmix._likelihood.binding import Binding
+from jaxmix._likelihood.blocks import blocks_of, dealt
+from jaxmix._likelihood.closed import Closed, Thinned
+from jaxmix._likelihood.observer import Observer
+from jaxmix._likelihood.tiled import Tiled
+
+LARGEST_BOUND = 1_000_000
+
+_BLOCK, _TILED_BLOCK = 512, 64
+_GRID_CELLS = 1 << 18  # in one block of the truncated grid
+# Tabulating a site's exact sum takes time in the square of its length: about 20 s at this one.
+_MOST_TERMS = 100_000
+
+
+class Packed(NamedTuple):
+    """A likelihood, and the population at each of its places; -1 marks padding."""
+
+    likelihood: Closed
+    members: Int[np.ndarray, "block site"]
+    populations: int
+
+    def unpack(self, values: Any) -> Float[np.ndarray, " population"]:
+        """Values by block and place, put back in the populations' order; NaN for absentees."""
+        unpacked = np.full(self.populations + 1, np.nan)
+        unpacked[self.members] = values
+        return unpacked[:-1]
+
+
+def ceiling(binding: Binding) -> int:
+    """How far a sum over tiles may go: at least until the largest count is 1 in 60 of N."""
+    return min(max(60 * int(binding.seen.max()), 8192), LARGEST_BOUND)
+
+
+def pack(binding: Binding, bound: int | None, *, unsurveyed: bool = False) -> Packed:
+    """Lay the data out in blocks. Populations without counts are kept only on request."""
+    totals, binomial = binding.totals, binding.model.detection._binomial
+    is_exact = binomial and bound is None
+    if is_exact:
+        _check_length(binding)
+    # A grid has no use for the exact sum's table, so it gets that of the largest counts alone.
+    terms, ratios = tabulate(totals if is_exact else binding.seen[None])
+    present = np.flatnonzero(binding.known if unsurveyed else binding.visits)
+    work = np.asarray(terms.length) if binomial else totals.sum(axis=0)
+    present = present[np.argsort(work[present], kind="stable")]
+
+    size = round_up(len(binding.populations), bits=1, least=32)
+    size = min(size, _BLOCK if binomial else _TILED_BLOCK)
+    width = round_up(bound + 1, least=16) if binomial and bound is not None else 0
+    if width:
+        size = min(size, round_up(_GRID_CELLS // (width * len(totals)), bits=1))
+    members = dealt(present, size, len(binding.populations))
+
+    bound = ceiling(binding) if bound is None and not binomial else bound
+    shared = (
+        binding.abundance._without_formulas(),
+        Observer.of(binding),
+        blocks_of(binding, members, terms),
+        None if bound is None else np.asarray(bound, dtype=np.int32),
+        binding.coefficients.spans,
+    )
+    likelihood = Thinned(*shared, ratios, width) if binomial else Tiled(*shared)
+    return Packed(likelihood, members, len(binding.populations))
+
+
+def needs_bound(binding: Binding) -> bool:
+    """Whether some population's exact sum is too long to tabulate."""
+    lengths = binding.totals.sum(axis=0) - binding.seen
+    return bool(binding.model.detection._binomial and lengths.max() > _MOST_TERMS)
+
+
+def _check_length(binding: Binding) -> None:
+    lengths = binding.totals.sum(axis=0) - binding.seen
+    worst = int(lengths.argmax())
+    if lengths[worst] > _MOST_TERMS:
+        raise DataError(
+            f"The counts at {binding.populations.describe(worst)}, less the largest, add up to "
+            f"{lengths[worst]:,}, and the exact sum is limited to {_MOST_TERMS:,}. Check them for "
+            "a slip, or set max_abundance to sum over a grid instead."
+        )

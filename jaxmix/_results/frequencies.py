@@ -1,0 +1,75 @@
+"""Pearson's test of a fit: how the animals that were seen fall among histories, passes or bands."""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxmix._errors import ModelError, silenced
+from jaxmix._likelihood import capacity, visits
+from jaxmix._likelihood.binding import Binding, bind
+from jaxmix._likelihood.coefficients import Vector
+from jaxmix._results.chi_square import ChiSquare, pearson
+from jaxmix._results.solution import Solution
+
+_MOST_BANDS = 15
+
+
+def chi_square(solution: Solution, breaks: Any) -> ChiSquare:
+    """Observed and expected cells, pooled over visits, given each visit's total."""
+    binding, theta = solution.binding, solution.theta
+    estimated, overall = capacity.quantities(binding, frozenset(solution.fixed))
+    if not binding.tally.layout.marks:
+        raise ModelError(
+            "This test compares histories, removal passes or distance bands, and "
+            f"{type(binding.model.detection).__name__} has none."
+        )
+    if "distance" in binding.tally.layout.marks:
+        binding, theta = _in_bands(solution, breaks)
+    elif breaks is not None:
+        raise ModelError(
+            "breaks= sorts exact distances into bands, and this fit has its own cells."
+        )
+    tally, kinds = binding.tally, binding.kinds
+    if (labels := tally.layout.labels) is None:
+        raise ModelError("The test needs the whole table of bands by intervals, not its margins.")
+
+    total = np.asarray(tally.whole.total)
+    if tally.layout.cell_of is None:
+        observed = np.asarray(tally.whole.counts).sum(axis=1)
+    else:
+        observed = np.bincount(tally.layout.cell_of[tally.used], total[tally.used], len(labels))
+    animals = np.bincount(kinds.of_row, total, len(kinds.example))
+    expected = visits.cell_shares(binding, theta)[:, animals > 0] @ animals[animals > 0]
+    # Of very many possible histories, only those that occur are listed.
+    if (rest := total.sum() - expected.sum()) > 1e-6 * total.sum():
+        labels, observed, expected = (
+            (*labels, "other"),
+            np.append(observed, 0),
+            np.append(expected, rest),
+        )
+    note = "The animals seen in each cell, given the number seen."
+    if overall > estimated:
+        note += " Cells are pooled over covariates, so the degrees of freedom are approximate."
+    return pearson(observed, expected, pd.Index(labels, name="cell"), estimated, note)
+
+
+def _in_bands(solution: Solution, breaks: Any) -> tuple[Binding, Vector]:
+    """The same model and coefficients, with the exact distances sorted into bands."""
+    binding = solution.binding
+    detection, span = binding.model.detection, binding.tally.layout.span
+    assert span is not None
+    if breaks is None:
+        bands = int(np.clip(2 / 3 * math.sqrt(binding.seen.sum()), 2, _MOST_BANDS))
+        breaks = np.linspace(*span, bands + 1)
+    plot = dataclasses.replace(detection._plot(), breaks=breaks, truncation=None)
+    if not np.allclose([plot.breaks[0], plot.breaks[-1]], span, rtol=1e-4, atol=0):
+        raise ModelError(f"breaks must run from {span[0]:g} to {span[1]:g}, as the fit does.")
+    plot = dataclasses.replace(plot, breaks=(*plot.breaks[:-1], span[1]), truncation=span[1])
+    if detection._plot() is not detection:
+        plot = dataclasses.replace(detection, distance=plot)  # type: ignore[call-arg]
+    with silenced():
+        banded = bind(dataclasses.replace(binding.model, detection=plot), binding.data)
+    return banded, banded.coefficients.inverse @ solution.coefficients.transform @ solution.theta

@@ -1,0 +1,69 @@
+"""The rows of the data, sorted into the groups that a total or a density is wanted for."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Int
+
+from jaxmix._errors import DataError, ModelError, suggestion
+from jaxmix._likelihood.binding import Binding
+from jaxmix._likelihood.conditional_engine import ConditionalEngine
+from jaxmix._likelihood.engine import Quantity
+from jaxmix._results import selection
+from jaxmix._results.solution import Solution
+
+
+class Groups(NamedTuple):
+    """Rows by group; -1 is none. The populations asked for are `chosen`, and `scope` says which."""
+
+    labels: pd.Index
+    of_row: Int[np.ndarray, " row"]
+    of_population: Int[np.ndarray, " population"] | None  # unless animals are what is grouped
+    chosen: np.ndarray
+    scope: str
+
+
+def groups(binding: Binding, column: str | None, sites: Any, period: Any) -> Groups:
+    """The levels of a column among the populations asked for, or else all of them as one group."""
+    chosen, scope = selection.choose(binding, sites, period)
+    populations, counts = binding.populations, binding.counts
+    inside = chosen[populations.of_row]
+    if column is None:
+        return Groups(pd.Index(["all"]), np.where(inside, 0, -1), chosen - 1, chosen, scope)
+    if not isinstance(column, str):
+        raise ModelError(f"Give the name of one column to group by, not {column!r}.")
+    if column not in counts._columns:
+        raise DataError(
+            f"There is no column {column!r} in {counts._source}. "
+            f"{suggestion(column, counts._columns)}"
+        )
+    conditional = binding.model.abundance is None
+    values = counts._column(column, "visit") if conditional else populations.column(column)
+    inside = inside if conditional else chosen
+    codes, labels = pd.factorize(values[inside], sort=True)
+    if not len(labels):
+        raise DataError(f"Column {column!r} has no value at {scope}.")
+    member = np.full(len(inside), -1)
+    member[inside] = codes
+    levels = np.asarray(labels)
+    whole = levels.dtype.kind == "f" and (levels % 1 == 0).all()
+    index = pd.Index(levels.astype(int) if whole else levels, name=column)
+    if conditional:
+        return Groups(index, member, None, chosen, scope)
+    return Groups(index, member[populations.of_row], member, chosen, scope)
+
+
+def sums(solution: Solution, groups: Groups, quantity: Quantity) -> tuple[np.ndarray, ...]:
+    """By group: the animals seen, the total, its variance at known coefficients, its gradient."""
+    binding, engine, size = solution.binding, solution.engine, len(groups.labels)
+    if isinstance(engine, ConditionalEngine):
+        rows = binding.used & (groups.of_row >= 0)
+        seen = np.bincount(groups.of_row[rows], binding.tally.total[rows], size)
+        return seen, *engine.by_group(solution.theta, groups.of_row, size)
+    assert groups.of_population is not None
+    weights = (groups.of_population == np.arange(size)[:, None]).astype(float)
+    # Each sum is one more tangent in an open model, so many are taken a few at a time.
+    found = [engine.sums(solution.theta, weights[i : i + 32], quantity) for i in range(0, size, 32)]
+    pieces = ((x.mean, x.covariance.diagonal(), x.gradient) for x in found)
+    return weights @ binding.seen, *map(np.concatenate, zip(*pieces, strict=True))
