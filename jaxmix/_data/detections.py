@@ -12,11 +12,12 @@ import pandas as pd
 from jaxmix._data import tally
 from jaxmix._data.animals import spell
 from jaxmix._data.counts import Counts
-from jaxmix._data.distances import beyond, truncation_distance
+from jaxmix._data.distances import read_breaks, truncation_distance
 from jaxmix._data.keys import combined
 from jaxmix._data.rows import Covariate
 from jaxmix._data.table import Table, unused_name
 from jaxmix._errors import DataError, counted, listing
+from jaxmix._kernels.breaks import beyond
 
 _Scope = Literal["site", "period", "visit", "animal"]
 
@@ -155,6 +156,11 @@ class Detections:
         kept, columns = np.flatnonzero(rows.count > 0), []
         if breaks is not None:
             distances = self._distances("put in bands")
+            if beyond(last := float(read_breaks(breaks)[-1]), self._truncation or last):
+                raise DataError(
+                    f"The detections were cut at {self._truncation:g}, so bands that reach "
+                    f"{last:g} would lack their farthest animals. End the breaks at the cut."
+                )
             kept, bands = tally.bands(rows, distances, breaks, truncated=truncated)
             columns.append(bands)
         if self._history is not None and histories != "none":

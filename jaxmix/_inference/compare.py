@@ -1,7 +1,7 @@
 """Fits side by side, ranked by AIC."""
 
 from collections.abc import Iterable, Mapping
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -9,6 +9,7 @@ import pandas as pd
 from jaxmix._errors import ModelError, counted
 from jaxmix._likelihood.binding import Binding
 from jaxmix._parts.histories import REMOVED
+from jaxmix._parts.sheet import Layout
 from jaxmix._results.fit import Fit
 
 
@@ -39,15 +40,7 @@ def compare(
             raise ModelError(
                 f"Models {first!r} and {name!r} {difference}, so their AICs cannot be compared."
             )
-    (first, reference), *others = ((name, _used_counts(fit)) for name, fit in named.items())
-    for name, counts in others:
-        if not counts.equals(reference):
-            sizes = f"{len(reference):,} and {counted(len(counts), 'count')}"
-            raise ModelError(
-                f"Models {first!r} and {name!r} were fitted to different counts ({sizes}), so "
-                "their AICs cannot be compared. If a covariate has missing values, drop those "
-                "rows from the data for every model: each fit's `left_out` lists them."
-            )
+    _check_rows({name: fit._solution.binding for name, fit in named.items()})
 
     columns = ("n_parameters", "loglik", "aic", "aicc")
     table = pd.DataFrame(
@@ -70,30 +63,59 @@ def _difference(one: Binding, other: Binding) -> str | None:
     """How two likelihoods are of different things, whichever rows they use."""
     if (one.model.abundance is None) != (other.model.abundance is None):
         return "differ in that one is conditional on the animals seen and the other is not"
-    layouts = one.tally.layout, other.tally.layout
-    edges = [np.unique(x.marks.get("upper", [])).tolist() for x in layouts]
-    if layouts[0].span != layouts[1].span or edges[0] != edges[1]:
+    first, second = one.tally.layout, other.tally.layout
+    edges = [np.r_[x.span or (), np.unique(x.marks.get("upper", []))] for x in (first, second)]
+    if len(edges[0]) != len(edges[1]) or not np.allclose(edges[0], edges[1], rtol=1e-10, atol=0):
         return "have different distance breaks or truncations"
-    histories = [x.marks.get("history", np.empty(0)) for x in layouts]
-    if histories[0].shape != histories[1].shape or (REMOVED in histories[0]) != (
-        REMOVED in histories[1]
-    ):
+    if _split(first) != _split(second):
         return "split the counts into different cells"
-    if (layouts[0].cell_of is None) != (layouts[1].cell_of is None):
+    if (first.cell_of is None) != (second.cell_of is None):
         return "are of single animals and of their tallies"
     return None
 
 
-def _used_counts(fit: Fit) -> pd.DataFrame:
-    """The counts that a fit's likelihood is of, in a form that ignores how they were read."""
-    binding = fit._solution.binding
-    table = binding.row_index[binding.used].to_frame(index=False).astype(str)
-    table.columns = pd.Index(["site", *map(str, range(1, table.shape[1]))])
-    tally = binding.tally
-    table["count"] = tally.total[binding.used]
+def _split(layout: Layout) -> tuple[int, bool, bool]:
+    """The occasions; whether only first detections count; and whether cells were counted."""
+    history = layout.marks.get("history", np.empty(0))
+    return len(history), REMOVED in history, layout.labels is None
+
+
+def _check_rows(bindings: Mapping[Any, Binding]) -> None:
+    # Sites are no part of a likelihood of single animals, so they need not have been read.
+    placed = all(getattr(x.data, "_has_sites", True) for x in bindings.values())
+    (first, one), *others = bindings.items()
+    reference = _used_counts(one, placed)
+    for name, other in others:
+        # Two animals can look alike and still be different ones.
+        apart = one.counts is other.counts and not np.array_equal(one.used, other.used)
+        if apart or not _used_counts(other, placed).equals(reference):
+            animals = one.tally.layout.cell_of is not None
+            sizes = [int((x.seen if animals else x.used).sum()) for x in (one, other)]
+            raise ModelError(
+                f"Models {first!r} and {name!r} were fitted to different counts ({sizes[0]:,} and "
+                f"{counted(sizes[1], 'animal' if animals else 'count')}), so their AICs cannot be "
+                "compared. If a covariate has missing values, drop those rows from the data for "
+                "every model: each fit's `left_out` lists them."
+            )
+
+
+def _used_counts(binding: Binding, placed: bool) -> pd.Series:
+    """The counts that a likelihood is of, in a form that ignores their order and their reading."""
+    tally, rows = binding.tally, np.flatnonzero(binding.used)
+    keys = binding.row_index[rows].to_frame(index=False).astype(str)
+    keys.columns = pd.RangeIndex(keys.shape[1])
     if tally.layout.cell_of is not None:
-        table["cell"] = tally.layout.cell_of[binding.used]
+        keys = keys.iloc[:, : int(placed)].assign(
+            cell=_meanings(tally.layout)[tally.layout.cell_of[rows]]
+        )
     elif tally.counts is not None:
-        cells = pd.DataFrame(tally.counts[:, binding.used].T)
-        table["cells"] = pd.util.hash_pandas_object(cells, index=False)
-    return table.sort_values("site", kind="stable", ignore_index=True)
+        # An empty cell adds nothing, so it does not matter whether the table lists it.
+        cells = np.nan_to_num(tally.counts[:, rows], nan=-1).astype(np.int64).astype(np.uint64)
+        keys["cells"] = _meanings(tally.layout) @ cells
+    return pd.Series(tally.total[rows]).groupby(pd.util.hash_pandas_object(keys, index=False)).sum()
+
+
+def _meanings(layout: Layout) -> np.ndarray:
+    """A hash of what each cell stands for, wherever it lies among the cells."""
+    marks = np.vstack([x for _, x in sorted(layout.marks.items()) if x.ndim]).astype(float)
+    return pd.util.hash_pandas_object(pd.DataFrame(marks.T.round(10)), index=False).to_numpy()

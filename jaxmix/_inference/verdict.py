@@ -12,9 +12,10 @@ from jaxmix._likelihood.coefficients import Predictor
 from jaxmix._optimise.geometry import Geometry
 from jaxmix._optimise.search import Summit
 from jaxmix._parts import Link
-from jaxmix._results.fit import Verdict
+from jaxmix._results.maximum import Verdict
 from jaxmix._results.solution import Solution
 
+_LOG_HOPELESS = -25.0
 _LIMITS = {
     Link.LOG: ("0", "infinity"),
     Link.LOGIT: ("0", "1"),
@@ -50,19 +51,16 @@ class _Run(NamedTuple):
         noun = {"visit": "visits", "step": "steps"}.get(self.predictor.group.level, "sites")
         noun = noun if self.predictor.pattern is None else "combinations of covariates"
         example = self.predictor.describe(int(self.rows.argmax()))
+        if self.rows.sum() == 1 and set(self.predictor.values) <= set(self.predictor.slots):
+            return f" at {example}"
         return f" at {self.rows.sum():,} of the {used.sum():,} {noun} (one is {example})"
 
 
 def judge(solution: Solution) -> Verdict:
     """Name the status that a climb has earned, and say what to do about it."""
     binding, summit, geometry = solution.binding, solution.summit, solution.geometry
-    short = capacity.shortfall(binding, frozenset(solution.fixed))
-    if short and binding.seen.any() and (short.certain or geometry.kind != "peak"):
-        return Verdict(
-            "unidentifiable",
-            f"The data cannot identify this model. {short.reason} Use fewer classes or terms, "
-            "count on more occasions, or hold a coefficient at a known value with `fixed`.",
-        )
+    if (overreach := _overreach(solution)) is not None:
+        return overreach
     if summit.pinned and geometry.kind == "peak":
         return _pinned(solution)
     if geometry.kind == "peak":
@@ -81,6 +79,12 @@ def judge(solution: Solution) -> Verdict:
             "All counts are zero, so the likelihood keeps rising as abundance or detection goes "
             f"to 0, and there is no estimate of {names}. Check that the right column was counted.",
         )
+    if geometry.kind == "ridge" and _all_in_sight(solution):
+        return Verdict(
+            "boundary",
+            "The likelihood is highest where no animal is missed, so there is no estimate of "
+            f"{names}. {coefficients.predictors['detection'].group.if_high}{rest}",
+        )
     if geometry.kind == "ridge":
         message = f"The data cannot determine {names}: the likelihood is flat along a ridge."
         return Verdict("unidentifiable", f"{message} {_ridge_cause(binding)}{rest}")
@@ -96,6 +100,36 @@ def judge(solution: Solution) -> Verdict:
     )
 
 
+def _overreach(solution: Solution) -> Verdict | None:
+    """The verdict on a model that no counts in these cells could identify."""
+    binding, held = solution.binding, frozenset(solution.fixed)
+    if not (binding.seen.any() and (short := capacity.shortfall(binding, held))):
+        return None
+    # Visits with different covariates may together give what one visit cannot.
+    if not short.certain and (
+        solution.geometry.kind == "peak"
+        or _collinear(binding)
+        or not capacity.redundant(binding, held, solution.origin)
+    ):
+        return None
+    remedy = "Use fewer classes or terms, count on more occasions"
+    if binding.model.detection._plot():
+        remedy = "Use more bands or a simpler detection function"
+    return Verdict(
+        "unidentifiable",
+        f"The data cannot identify this model. {short.reason} {remedy}, or hold a coefficient at a "
+        "known value with `fixed`.",
+    )
+
+
+def _all_in_sight(solution: Solution) -> bool:
+    """Whether the shoulder of a detection function has come to cover the whole plot."""
+    binding = solution.binding
+    if not binding.model.detection._plot() or _collinear(binding):
+        return False
+    return bool(visits.chance_by_row(binding, solution.theta)[binding.used].min() > 1 - 1e-6)
+
+
 def _vanishing(solution: Solution, runs: list[_Run]) -> _Run | None:
     """A run that takes away the chance of counting animals that were counted: N has no end then."""
     binding = solution.binding
@@ -108,8 +142,10 @@ def _vanishing(solution: Solution, runs: list[_Run]) -> _Run | None:
         return next((run for run in falling if run.rows[rows].any()), None)
     # With cells, a chance can vanish on one occasion or in one class while animals are still found.
     kinds = np.unique(binding.kinds.of_row[rows])
-    slopes = visits.log_seen(binding, solution.theta).gradient[:, kinds].T
-    if not solution.geometry.loose(slopes, negligible=1e-2).any():
+    seen = visits.log_seen(binding, solution.theta)
+    # A curve that has narrowed to the end of floating point has no slope left to show.
+    gone = seen.value[kinds].min() < _LOG_HOPELESS
+    if not (gone or solution.geometry.loose(seen.gradient[:, kinds].T, negligible=1e-2).any()):
         return None
     return next((run for run in runs if not run.upwards), None)
 
@@ -137,6 +173,8 @@ def _boundary_advice(runs: list[_Run]) -> str:
         group = run.predictor.group
         if run.everywhere:
             advice.append(group.if_high if run.upwards else group.if_low)
+        elif "latent_class" in run.predictor.values:
+            advice.append(f"Use fewer classes, or drop a term from the {group.name} formula.")
         else:
             advice.append(f"Drop a term from the {group.name} formula, or merge sparse levels.")
     general = "Simplify the model, or hold a coefficient at a known value with `fixed`."
@@ -152,11 +190,16 @@ def _unbounded(binding: Binding, run: _Run, names: str) -> str:
         "covariates that explain the differences between visits",
         "holding detection at a value known from elsewhere with `fixed`",
     ]
+    if model.abundance is None:
+        varied = set(run.predictor.values) - set(run.predictor.slots)
+        shared = "sharing detection between sparse levels or leaving them out"
+        remedies[-2:-1] = [shared] if varied and not run.everywhere else []
+    more = "data" if model.abundance is None else "visits"
     hidden = " Setting max_abundance would only hide the problem." * (model.abundance is not None)
     return (
         f"No estimate of abundance exists: the likelihood keeps rising as abundance grows without "
         f"end and {run.describe()}, which leaves {names} without a value. "
-        f"{model.detection._why_unbounded} Try {', '.join(remedies)}, or more visits.{hidden}"
+        f"{model.detection._why_unbounded} Try {', '.join(remedies)}, or more {more}.{hidden}"
     )
 
 
@@ -183,14 +226,25 @@ def _cramped(solution: Solution) -> Verdict:
     )
 
 
-def _ridge_cause(binding: Binding) -> str:
-    for name, predictor in binding.coefficients.predictors.items():
+def _collinear(binding: Binding) -> Predictor | None:
+    """A formula that has a column to spare."""
+    for predictor in binding.coefficients.predictors.values():
         columns = predictor.columns[:, predictor.used]
         if (np.abs(columns).max(axis=1, initial=0) < 1e-3).any():
-            return (
-                f"Columns of the {name} formula {predictor.group.formula!r} are collinear: one "
-                "repeats others, is constant, or is an empty combination of levels. Drop a term."
-            )
+            return predictor
+    return None
+
+
+def _ridge_cause(binding: Binding) -> str:
+    if (predictor := _collinear(binding)) is not None:
+        group = predictor.group
+        cause = (
+            f"Columns of the {group.name} formula {group.formula!r} are collinear: one repeats "
+            "others, is constant, or is an empty combination of levels. Drop a term."
+        )
+        if {"occasion", "recapture"} <= set(predictor.values) & set(predictor.slots):
+            cause += " `recapture` can be added to `occasion`, but not crossed with it."
+        return cause
     if (coverage := binding.coefficients.predictors.get("coverage")) is not None:
         (lengths,) = coverage.values.values()
         if np.ptp(lengths[coverage.used]) == 0:
@@ -203,6 +257,8 @@ def _ridge_cause(binding: Binding) -> str:
             "With one visit to each site, the counts show only the product of abundance and "
             "detection. Add visits, or hold detection at a known value with `fixed`."
         )
+    if "latent_class" in binding.coefficients.predictors["detection"].values:
+        return "The data may not support this many classes, so try fewer."
     return "Simplify the model, or hold one of them at a known value with `fixed`."
 
 

@@ -4,8 +4,9 @@ Such a formula is evaluated on every combination of those factors, the slots, fo
 of covariates. A million animals that share a few sets cost no more than those few.
 """
 
+import functools
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ from jaxmix._formulas import parse_formula
 from jaxmix._parts import Group
 from jaxmix._parts.sheet import Layout
 
+JOINTS = (".", "_", "")  # between the name of a covariate and the number of its occasion
 # The factors that protocols supply, with what a model needs in order to have each.
 _SUPPLIED = {
     "occasion": "the detection formula of CaptureHistory or Removal",
@@ -71,18 +73,18 @@ def inputs_of(group: Group, counts: Counts, layout: Layout) -> Inputs:
                     f"{counts._source} has a column of that name too. Rename the column."
                 )
         elif name not in counts._columns:
-            if (found := _numbered(name, counts, occasions)) is None:
+            if not (each := numbered(name, counts._columns, occasions)):
                 raise unknown(group, name, counts)
-            by_occasion[name] = found
+            by_occasion[name] = joined({x: counts._column(x, "visit") for x in each})
         elif counts._cells is None or (by_cell := counts._by_cell(name)) is None:
             by_row[name] = counts._column(name, "visit")
         elif occasions and layout.occasion_of is not None:
             by_occasion[name] = _by_occasion(name, by_cell, layout.occasion_of, occasions, counts)
         else:
-            numbered = f", or columns {name}.1, {name}.2, ... by occasion" if occasions else ""
+            also = f", or columns {name}.1, {name}.2, ... by occasion" if occasions else ""
             raise DataError(
                 f"The {group.name} formula {group.formula!r} needs one value of {name!r} for each "
-                f"visit{numbered}, but it differs between the rows of {cell_names[0]!r}."
+                f"visit{also}, but it differs between the rows of {cell_names[0]!r}."
             )
     slots = {
         axis: levels if axis in names or (axis == "occasion" and by_occasion) else levels[:1]
@@ -91,20 +93,25 @@ def inputs_of(group: Group, counts: Counts, layout: Layout) -> Inputs:
     return Inputs(by_row, by_occasion, slots)
 
 
-def _numbered(name: str, counts: Counts, occasions: int) -> Any:
-    """A covariate that has a column for each occasion."""
-    for joint in (".", "_", "") if occasions else ():
+def numbered(name: str, columns: Collection[str], occasions: int) -> list[str]:
+    """The columns that give a covariate for each occasion, if they are all there."""
+    for joint in JOINTS if occasions else ():
         names = [f"{name}{joint}{t + 1}" for t in range(occasions)]
-        if set(names) <= set(counts._columns):
-            columns: list[Any] = [counts._column(each, "visit") for each in names]
-            if all(isinstance(column, np.ndarray) for column in columns):
-                return np.concatenate(columns)
-            if not all(isinstance(column, pd.Categorical) for column in columns):
-                raise DataError(f"Some of {names[0]!r} to {names[-1]!r} hold text, and some not.")
-            same = all(column.dtype == columns[0].dtype for column in columns)
-            unordered = [column.as_unordered() for column in columns]
-            return pd.api.types.union_categoricals(unordered, sort_categories=not same)
-    return None
+        if set(names) <= set(columns):
+            return names
+    return []
+
+
+def joined(by_name: Mapping[str, Any]) -> Any:
+    """Such columns as one, occasion after occasion."""
+    names, columns = list(by_name), list(by_name.values())
+    if all(isinstance(column, np.ndarray) for column in columns):
+        return np.concatenate(columns)
+    if not all(isinstance(column, pd.Categorical) for column in columns):
+        raise DataError(f"Some of {names[0]!r} to {names[-1]!r} hold text, and some not.")
+    same = all(column.dtype == columns[0].dtype for column in columns)
+    unordered = [column.as_unordered() for column in columns]
+    return pd.api.types.union_categoricals(unordered, sort_categories=not same)
 
 
 def _by_occasion(
@@ -153,6 +160,16 @@ def slot_values(levels: tuple[Any, ...], codes: np.ndarray) -> Any:
     return np.array(levels)[codes]
 
 
+def _describe(
+    counts: Counts, example: Any, patterns: int, named: Mapping[str, tuple[Any, ...]], i: int
+) -> str:
+    """A row of `table_of`. A fit keeps this function, so it must be one that can be pickled."""
+    *at, own = np.unravel_index(i, (*map(len, named.values()), patterns))
+    row = [] if example is None else [counts._describe_row(example[own])]
+    slot = (f"{axis} {int(levels[j])}" for (axis, levels), j in zip(named.items(), at, strict=True))
+    return ", ".join([*row, *slot])
+
+
 def table_of(
     inputs: Inputs, needed: Bool[np.ndarray, "#occasion row"], telling: np.ndarray, counts: Counts
 ) -> Table:
@@ -178,10 +195,10 @@ def table_of(
         # No animal is recaptured on the first occasion.
         return found & ((occasion > 0) | (at["recapture"] == 0)) if "occasion" in values else found
 
-    def describe(i: int) -> str:
-        slot = (f"{x} {inputs.slots[x][at[x][i]]}" for x in axes if x in values)
-        return ", ".join([counts._describe_row(example[own[i]]), *slot])
-
+    named = {axis: levels for axis, levels in inputs.slots.items() if axis in values}
+    # Without covariates, one row is as good an example as another.
+    examples = example if inputs.by_row or inputs.by_occasion or not named else None
+    describe = functools.partial(_describe, counts, examples, len(example), named)
     assert len(own) == math.prod(shape) * len(example)
     samples = (inputs.by_row, inputs.by_occasion)
     return Table(values, anywhere(needed), anywhere(needed & telling), describe, pattern, samples)

@@ -9,19 +9,20 @@ from jaxtyping import Bool, Float, Int
 from scipy.special import gammaln
 
 from jaxmix._data import Counts, Detections
-from jaxmix._errors import DataError, counted
+from jaxmix._errors import DataError, DataWarning, counted, silenced, warn
+from jaxmix._kernels.breaks import beyond
 from jaxmix._parts import Model, Records
+from jaxmix._parts.bands import too_far
 from jaxmix._parts.sheet import Axis, Layout, Sheet
 
 
 def read(model: Model, data: Counts | Detections) -> tuple[Counts, Layout]:
     """The data with a row for each visit or animal, and what the model's protocol makes of them."""
+    cut, notices = None, ()
     if isinstance(data, Detections) and model.abundance is not None:
-        _check_effort(data)
-        breaks, truncated, histories = model.detection._binning()
-        data = data._binned(breaks, truncated, histories=histories)
+        data, cut, notices = _tallied(model, data)
     counts = data._counts if isinstance(data, Detections) else data
-    sheet = Sheet(counts._count, counts._describe_row, counts._source)
+    sheet = Sheet(counts._count, counts._describe_row, counts._source, truncation=cut)
     if isinstance(data, Detections):
         sheet = sheet._replace(
             history=data._history, distance=data._distance, truncation=data._truncation
@@ -32,7 +33,28 @@ def read(model: Model, data: Counts | Detections) -> tuple[Counts, Layout]:
         )
         axes = tuple(Axis(*column) for column in columns)
         sheet = sheet._replace(axes=axes, counts=cells.count, listed=cells.listed)
-    return counts, model.detection._layout(sheet)
+    layout = model.detection._layout(sheet)
+    return counts, dataclasses.replace(layout, notices=(*notices, *layout.notices))
+
+
+def _tallied(model: Model, data: Detections) -> tuple[Counts, float | None, Any]:
+    """The animals by visit and cell, the last break if there are bands, and what was left out."""
+    _check_effort(data)
+    breaks, truncated, histories = model.detection._binning()
+    with silenced():
+        counts = data._binned(breaks, truncated, histories=histories)
+    if breaks is None or data._distance is None:
+        return counts, None, ()
+    animals, last, notices = data._counts._count, float(breaks[-1]), []
+    if far := int(animals @ beyond(data._distance, last)):
+        notices.append(too_far(far, last))
+    if (blank := animals * np.isnan(data._distance)).any():
+        notices.append(
+            f"Left out {counted(int(blank.sum()), 'animal')} with no distance, such as in "
+            f"{data._counts._describe_row(int(blank.nonzero()[0][0]))}."
+        )
+        warn(notices[-1], DataWarning)
+    return counts, last, notices
 
 
 def _check_effort(data: Detections) -> None:

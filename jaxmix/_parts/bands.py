@@ -3,29 +3,22 @@
 import dataclasses
 import itertools
 import math
-import re
 
 import numpy as np
 
 from jaxmix._errors import DataError, DataWarning, counted, warn
+from jaxmix._kernels.breaks import band_of, beyond, cut_at_share, share_of, short_of
 from jaxmix._parts.histories import summed_out
+from jaxmix._parts.options import Numbers
 from jaxmix._parts.sheet import Layout, Sheet, totals, visits_listed
 
-Breaks = tuple[float, ...]
 
-
-def share_of(truncation: object) -> float | None:
-    """The share of the detections that a truncation such as "10%" leaves out."""
-    found = (
-        re.fullmatch(r"\s*(\d+\.?\d*)\s*%\s*", truncation) if isinstance(truncation, str) else None
-    )
-    return float(found[1]) / 100 if found and float(found[1]) < 100 else None
-
-
-def of_bands(part: object, sheet: Sheet, breaks: Breaks, kept: Breaks) -> tuple[Layout, Sheet]:
+def of_bands(part: object, sheet: Sheet, breaks: Numbers, kept: Numbers) -> tuple[Layout, Sheet]:
     """Counts by band, of which only those within the `kept` breaks take part; and their sheet."""
     axis = sheet.axis(part, "band")
     assert sheet.counts is not None
+    # Animals that were tallied for this model have no bands beyond its truncation.
+    breaks = breaks if sheet.truncation is None else kept
     if len(axis.labels) != len(breaks) - 1:
         raise DataError(
             f"breaks={list(breaks)} gives {counted(len(breaks) - 1, 'band')}, but "
@@ -39,8 +32,8 @@ def of_bands(part: object, sheet: Sheet, breaks: Breaks, kept: Breaks) -> tuple[
             DataWarning,
         )
     inside = axis.codes < len(kept) - 1
-    beyond = np.nansum(sheet.counts[~inside][:, ~np.isnan(sheet.total)])
-    notices = (f"Left out {counted(int(beyond), 'animal')} beyond {kept[-1]:g}.",) if beyond else ()
+    far = int(np.nansum(sheet.counts[~inside][:, ~np.isnan(sheet.total)]))
+    notices = (too_far(far, kept[-1]),) if far else ()
     sheet = sheet.cut(inside)
     assert sheet.counts is not None
     band, total = sheet.axes[0].codes, totals(sheet, sheet.counts)
@@ -52,19 +45,62 @@ def of_bands(part: object, sheet: Sheet, breaks: Breaks, kept: Breaks) -> tuple[
         labels=tuple(axis.labels[code] for code in band),
         marks=_marks(kept, band),
         notices=notices + summed_out(sheet, gaps, axis),
-        span=(kept[0], kept[-1]),
+        span=(float(kept[0]), float(kept[-1])),
     )
     return layout, sheet
 
 
-def _marks(breaks: Breaks, band: np.ndarray) -> dict[str, np.ndarray]:
+def too_far(animals: int, limit: int | float) -> str:
+    """The notice of a truncation. It was asked for, so it lists no rows."""
+    return f"Left out {counted(animals, 'animal')} beyond {limit:g}."
+
+
+def _labels(breaks: Numbers) -> tuple[str, ...]:
+    """Each band's edges, to three digits or as many more as keep the narrowest band's width."""
+    decimals = max(2 - math.floor(math.log10(np.diff(breaks).min())), 0)
+    edges = [np.format_float_positional(float(x), decimals, trim="-") for x in breaks]
+    return tuple(f"{a}-{b}" for a, b in itertools.pairwise(edges))
+
+
+def _marks(breaks: Numbers, band: np.ndarray) -> dict[str, np.ndarray]:
     edges = np.array(breaks, dtype=float) / breaks[-1]
     common = {"inner": np.array(edges[0]), "log_outer": np.array(math.log(breaks[-1]))}
     return {"lower": edges[band], "upper": edges[band + 1], **common}
 
 
+def _span(
+    sheet: Sheet,
+    distance: np.ndarray,
+    measured: np.ndarray,
+    breaks: Numbers | None,
+    truncation: int | float | str | None,
+) -> tuple[float, float]:
+    """The distances between which animals are counted."""
+    if breaks is not None:
+        outer = breaks[-1]
+    elif (share := share_of(truncation)) is not None:
+        outer = cut_at_share(share, distance[measured], sheet.total[measured])
+    else:
+        outer = float(truncation or sheet.truncation or distance[measured].max())
+    if sheet.truncation is not None and beyond(float(outer), sheet.truncation):
+        raise DataError(
+            f"The detections were cut at {sheet.truncation:g}, so the model cannot reach {outer:g}."
+        )
+    return float(breaks[0] if breaks else 0), float(outer)
+
+
+def _first(sheet: Sheet, distance: np.ndarray, wrong: np.ndarray) -> str:
+    row, more = int(wrong.argmax()), int(wrong.sum()) - 1
+    others = f", like {more:,} more," if more else ""
+    return f"The distance {distance[row]:.15g} in {sheet.describe(row)}{others}"
+
+
 def of_distances(
-    part: object, sheet: Sheet, breaks: Breaks | None, truncation: float | str | None, points: bool
+    part: object,
+    sheet: Sheet,
+    breaks: Numbers | None,
+    truncation: int | float | str | None,
+    points: bool,
 ) -> Layout:
     """Each animal's own distance, or with `breaks` its band."""
     if (distance := sheet.distance) is None:
@@ -76,51 +112,44 @@ def of_distances(
     measured = animal & ~np.isnan(distance)
     if not measured.any():
         raise DataError(f"There is nothing to fit: no row of {sheet.source} has a distance.")
-    inner, outer = (0.0, distance[measured].max()) if breaks is None else (breaks[0], breaks[-1])
-    if breaks is None and sheet.truncation is not None:
-        outer = sheet.truncation
-    if (share := share_of(truncation)) is not None:
-        every = np.repeat(distance[measured], sheet.total[measured].astype(int))
-        outer = float(np.quantile(every, 1 - share))
-    elif truncation is not None:
-        outer = float(truncation)
-    if sheet.truncation is not None and outer > sheet.truncation:
+    inner, outer = _span(sheet, distance, measured, breaks, truncation)
+    far, near = animal & beyond(distance, outer), animal & short_of(distance, inner)
+    if far.any() and truncation is None:
         raise DataError(
-            f"The detections were cut at {sheet.truncation:g}, so the model cannot reach {outer:g}."
+            f"{_first(sheet, distance, far)} is beyond the last break, {outer:g}. Add a band, or "
+            f"leave such animals out with truncation={outer:g}."
         )
-    far, near = (np.flatnonzero(animal & x) for x in (distance > outer, distance < inner))
-    if len(far) and truncation is None:
+    if near.any():
         raise DataError(
-            f"The distance {distance[far[0]]:g} at {visits_listed(sheet, far)} is beyond the last "
-            f"break, {outer:g}. Add a band, or leave such animals out with truncation={outer:g}."
+            f"{_first(sheet, distance, near)} is below the first break, {inner:g}. Start the "
+            "breaks lower, or empty the distances below it."
         )
-    kept = measured & (distance <= outer) & (distance >= inner)
-    if not (kept.any() and outer > 0):
+    if not ((kept := measured & ~far).any() and outer > 0):
         raise DataError(f"No distance in {sheet.source} lies above {inner:g} and within {outer:g}.")
 
-    blank = np.flatnonzero(animal & ~measured)
-    reasons = {f"a distance within {outer:g}": far, f"a distance from {inner:g} on": near}
-    dropped = {k: rows for k, rows in (reasons | {"a distance": blank}).items() if len(rows)}
-    notices = {
-        reason: f"Left out {counted(int(sheet.total[rows].sum()), 'animal')} without {reason}: "
-        f"{visits_listed(sheet, rows)}."
-        for reason, rows in dropped.items()
-    }
-    # Only the truncation was asked for.
-    if unasked := [text for reason, text in notices.items() if dropped[reason] is not far]:
-        warn(" ".join(unasked), DataWarning)
+    dropped, notices = {}, []
+    if far.any():
+        dropped[f"a distance within {outer:g}"] = np.flatnonzero(far)
+        notices.append(too_far(int(sheet.total[far].sum()), outer))
+    if len(blank := np.flatnonzero(animal & ~measured)):
+        dropped["a distance"] = blank
+        notices.append(
+            f"Left out {counted(int(sheet.total[blank].sum()), 'animal')} with no distance: "
+            f"{visits_listed(sheet, blank)}."
+        )
+        warn(notices[-1], DataWarning)
     layout = Layout(
         np.where(kept, sheet.total, 0),
         dropped=dropped,
-        notices=tuple(notices.values()),
+        notices=tuple(notices),
         span=(inner, outer),
     )
-    r = np.where(kept, distance, outer)
+    r = np.where(kept, np.minimum(distance, outer), outer)
     if breaks is not None:
         return dataclasses.replace(
             layout,
-            cell_of=np.maximum(np.searchsorted(breaks, r) - 1, 0),
-            labels=tuple(f"{a:g}-{b:g}" for a, b in itertools.pairwise(breaks)),
+            cell_of=band_of(r, np.array(breaks, dtype=float)),
+            labels=_labels(breaks),
             marks=_marks(breaks, np.arange(len(breaks) - 1)),
         )
     values, cell_of = np.unique(r / outer, return_inverse=True)

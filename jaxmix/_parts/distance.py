@@ -13,10 +13,11 @@ from jaxtyping import Array, Bool
 from jaxmix._errors import DataError, ModelError
 from jaxmix._formulas import parse_formula
 from jaxmix._kernels import sighting
+from jaxmix._kernels.breaks import beyond, on, share_of
 from jaxmix._parts import bands
 from jaxmix._parts.detection import Marks, Start
 from jaxmix._parts.multinomial import Chances, Multinomial
-from jaxmix._parts.options import as_numbers, check_choice, is_number, is_whole
+from jaxmix._parts.options import Numbers, as_numbers, as_plain, check_choice, is_number, is_whole
 from jaxmix._parts.part import Group, Guess, Link, Predictors
 from jaxmix._parts.sheet import Binning, Layout, Sheet
 
@@ -30,7 +31,7 @@ _SLACK = 1e-3  # how far an adjusted curve may rise, or dip below zero, and stil
 
 
 def _static(default: Any, numbers: str | None = None, *, kw_only: bool = True) -> Any:
-    converter = None if numbers is None else lambda given: as_numbers(numbers, given)
+    converter = as_plain if numbers is None else lambda given: as_numbers(numbers, given)
     return eqx.field(default=default, static=True, kw_only=kw_only, converter=converter)
 
 
@@ -111,9 +112,11 @@ class Distance(Multinomial):
             )
         if cut is None:
             return
-        if not (bands.share_of(cut) is not None or (is_number(cut) and float(cut) > 0)):
+        if not (share_of(cut) is not None or (is_number(cut) and float(cut) > 0)):
             raise ModelError(f"truncation takes a distance or a share such as '10%', not {cut!r}.")
-        if breaks is not None and cut not in breaks[1:]:
+        if breaks is not None and (
+            isinstance(cut, str) or not on(np.array(breaks), float(cut)).any()
+        ):
             raise ModelError(
                 f"With bands, truncation must be one of {list(breaks[1:])}, not {cut!r}."
             )
@@ -126,6 +129,8 @@ class Distance(Multinomial):
 
     def _own_groups(self) -> tuple[Group, ...]:
         level = "Detection does not fall with distance, so use the uniform key or a wider plot."
+        if self.orders:
+            level = "The series alone describes the fall with distance, so use the uniform key."
         formula = "~ 0" if self.key == "uniform" else self.formula
         groups = [
             Group("detection", formula, Link.LOG, "the scale of detection", "visit", "", level)
@@ -150,10 +155,10 @@ class Distance(Multinomial):
         for terms in range(_MOST_TERMS + 1):
             yield dataclasses.replace(self, orders=tuple(range(first, first + step * terms, step)))
 
-    def _kept_breaks(self) -> tuple[float, ...] | None:
+    def _kept_breaks(self) -> Numbers | None:
         if self.breaks is None or self.truncation is None:
             return self.breaks
-        return tuple(x for x in self.breaks if x <= float(self.truncation))
+        return tuple(x for x in self.breaks if not beyond(float(x), float(self.truncation)))
 
     def _banded(self, sheet: Sheet) -> tuple[Layout, Sheet]:
         """The layout, and the part of the sheet that lies within the truncation."""

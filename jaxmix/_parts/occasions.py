@@ -21,7 +21,7 @@ from jaxmix._kernels.special import log_one_minus_exp
 from jaxmix._parts import histories
 from jaxmix._parts.detection import Marks, Start
 from jaxmix._parts.multinomial import LOG_NEVER, Chances, Multinomial
-from jaxmix._parts.options import as_numbers, is_number, is_whole
+from jaxmix._parts.options import Numbers, as_numbers, as_plain, is_number, is_whole
 from jaxmix._parts.part import Group, Guess, Link, Predictors
 from jaxmix._parts.sheet import Binning, Layout, Sheet
 
@@ -30,6 +30,8 @@ _BySlot = Float[Array, "latent_class recapture occasion row"]
 _MOST_CLASSES = 10
 # Mixtures have several maxima: try close and distant classes, with the top one rare or common.
 _SPREADS_AND_ODDS = ((1.5, 0.0), (3.0, -2.0), (3.0, 2.0), (5.0, -1.0), (5.0, 1.0))
+# A few bold animals hardly move the average, so the rest start there.
+_BOLD_FEW = ((2.0, -3.5), (5.0, -3.5))
 
 
 class _Occasions(Multinomial):
@@ -171,15 +173,18 @@ class _Occasions(Multinomial):
             steps = np.linspace(-0.25, 0.25 * (self.classes > 2), self.classes - 1)
         # A rate has no ceiling, so the same spread would reach certain detection.
         steps = steps * (1 if self.durations is None else 0.6)
+        tries = [(spread * steps, odds) for spread, odds in _SPREADS_AND_ODDS]
+        if self.fixed_p is None:
+            tries += [(spread * (steps - steps[0]), odds) for spread, odds in _BOLD_FEW]
         return [
             Start(
                 {
-                    "detection": (centre + spread * steps).reshape(-1, 1, 1, 1),
+                    "detection": (centre + apart).reshape(-1, 1, 1, 1),
                     "share": odds * np.linspace(0, 1, self.classes)[1:, None],
                 },
                 whole,
             )
-            for spread, odds in _SPREADS_AND_ODDS
+            for apart, odds in tries
         ]
 
     def _relabelled(self, eta: dict[str, np.ndarray]) -> Guess | None:
@@ -195,7 +200,7 @@ class _Occasions(Multinomial):
         if self._removes:
             return occasions - 1, counted(occasions, "interval")
         # Where all occasions are alike, a history says only how often the animal was found.
-        alike = set(parse_formula(self.formula).variables).isdisjoint({"occasion", "recapture"})
+        alike = all(len(layout.slots["detection"][x]) == 1 for x in ("occasion", "recapture"))
         alike = alike and len(set(self.durations or ())) <= 1
         what = "occasion or observer" if occasions == 1 else "occasions or observers"
         return occasions - 1 if alike else 2**occasions - 2, f"{occasions} {what}"
@@ -210,7 +215,7 @@ def _for_each_class(formula: Any) -> Any:
     return " + ".join(["~ 0", *terms, *(offset.label for offset in parsed.offsets)])
 
 
-def _durations(given: Any) -> tuple[float, ...] | None:
+def _durations(given: Any) -> Numbers | None:
     return as_numbers("durations", given)
 
 
@@ -226,9 +231,9 @@ class Removal(_Occasions):
     formula: str = "~ 1"
     durations: tuple[float, ...] | None = eqx.field(default=None, static=True, converter=_durations)
     availability: str | None = None
-    classes: int = eqx.field(default=1, static=True, kw_only=True)
+    classes: int = eqx.field(default=1, static=True, kw_only=True, converter=as_plain)
     share: str = eqx.field(default="~ 1", kw_only=True)
-    fixed_p: float | None = eqx.field(default=None, static=True, kw_only=True)
+    fixed_p: float | None = eqx.field(default=None, static=True, kw_only=True, converter=as_plain)
     _removes: ClassVar[bool] = True
     _why_unbounded: ClassVar[str] = (
         "The counts do not fall enough from pass to pass to show how many animals are left."
@@ -253,11 +258,11 @@ class CaptureHistory(_Occasions):
     """
 
     formula: str = "~ 1"
-    classes: int = eqx.field(default=1, static=True, metadata={"quiet": True})
+    classes: int = eqx.field(default=1, static=True, converter=as_plain, metadata={"quiet": True})
     durations: tuple[float, ...] | None = eqx.field(default=None, static=True, converter=_durations)
     availability: str | None = None
     share: str = eqx.field(default="~ 1", kw_only=True)
-    fixed_p: float | None = eqx.field(default=None, static=True, kw_only=True)
+    fixed_p: float | None = eqx.field(default=None, static=True, kw_only=True, converter=as_plain)
     _removes: ClassVar[bool] = False
     _why_unbounded: ClassVar[str] = (
         "The histories cannot rule out any number of animals that are almost never found."

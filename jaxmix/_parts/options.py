@@ -7,6 +7,9 @@ import numpy as np
 
 from jaxmix._errors import ModelError, suggestion
 
+# Whole numbers stay whole, so that messages show them as they were typed.
+Numbers = tuple[int | float, ...]
+
 
 def is_whole(value: Any) -> bool:
     """Whether a value is an integer, and not a truth value."""
@@ -18,7 +21,12 @@ def is_number(value: Any) -> bool:
     return is_whole(value) or (isinstance(value, float | np.floating) and math.isfinite(value))
 
 
-def as_numbers(name: str, given: Any) -> tuple[float, ...] | None:
+def as_plain(given: Any) -> Any:
+    """A NumPy scalar as Python's own. Equinox takes the former for an array."""
+    return given.item() if isinstance(given, np.generic) else given
+
+
+def as_numbers(name: str, given: Any) -> Numbers | None:
     """A sequence of finite numbers, in a form that can be hashed."""
     if given is None:
         return None

@@ -6,11 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmix._data import Detections
 from jaxmix._errors import DataError, DataWarning, ModelError, counted, listing, warn
 from jaxmix._likelihood import visits
-from jaxmix._likelihood.binding import Binding
-from jaxmix._results import groups, prediction, selection
+from jaxmix._results import encounters, groups, prediction, selection
 from jaxmix._results.estimate import Estimate, above, share
 from jaxmix._results.solution import Solution, critical_value
 
@@ -70,16 +68,6 @@ def total_by(
     return _totals(solution, groups.groups(solution.binding, column, sites, period), level, exposed)
 
 
-def _caveats(binding: Binding) -> str:
-    """What a Horvitz-Thompson total does not do."""
-    data, caveats = binding.data, ""
-    if (data._effort if isinstance(data, Detections) else binding.visits).max() > 1:
-        caveats += " Visits are added up, so an animal that was there for two counts twice."
-    if binding.lacking or "a distance" in binding.tally.layout.dropped:
-        caveats += " Detections that were left out add nothing."
-    return caveats
-
-
 def total(
     solution: Solution,
     sites: Any,
@@ -100,7 +88,7 @@ def total(
         note = f"{which} at {scope}, given the counts; at least {seen:,.0f} were seen."
         if solution.binding.model.abundance is None:
             note = f"Horvitz-Thompson estimate from {counted(int(seen), 'animal')} seen."
-            note += _caveats(solution.binding)
+            note += encounters.caveats(solution.binding, per_visit=False)
     elif exposed:
         raise ModelError("Only surveyed sites have exposed animals, so leave newdata out.")
     elif sites is not None or period is not None:
@@ -144,7 +132,9 @@ def chance_seen(solution: Solution, sites: Any, period: Any, level: float) -> Es
     if period is not None:
         chosen &= populations.period == populations.locate_period(period)
     if not (size := int(chosen.sum())):
-        raise DataError("None of the sites asked for was visited.")
+        conditional = binding.model.abundance is None
+        fault = "has an animal to take the mean over" if conditional else "was visited"
+        raise DataError(f"None of the sites asked for {fault}.")
     if binding.model.abundance is None:
         sums, seen = solution.engine.sums(theta, 1.0 * chosen[None], "mean"), binding.seen @ chosen
         value = float(seen / sums.mean[0])

@@ -41,32 +41,43 @@ class ChiSquare:
 
 
 def pearson(
-    observed: ArrayLike, expected: ArrayLike, index: pd.Index, estimated: int, note: str
+    observed: ArrayLike,
+    expected: ArrayLike,
+    index: pd.Index,
+    estimated: int,
+    note: str,
+    *,
+    merged: int = 1,
 ) -> ChiSquare:
     """Test cells whose expected counts have the observed total, after `estimated` parameters.
 
-    A cell that cannot occur, and did not, adds no degree of freedom.
+    A cell that cannot occur, and did not, adds no degree of freedom. The last cell may be
+    `merged` from several empty ones: that leaves the statistic as it is, so each still counts.
     """
     seen, due = np.asarray(observed, dtype=float), np.asarray(expected, dtype=float)
     possible = (due > 0) | (seen > 0)
     with np.errstate(divide="ignore", over="ignore"):
         residual = np.divide(seen - due, np.sqrt(due), out=np.zeros(len(due)), where=possible)
         statistic = float(residual @ residual)
-    cells = int(possible.sum())
+    cells = int(possible.sum()) + merged - 1
     df = max(cells - 1 - estimated, 0)
     small = int((due[possible] < 5).sum())
+    least = due[possible].min(initial=math.inf)
+    if merged > 1:
+        small += merged - int(due[-1] < 5)
+        least = min(least, due[-1] / merged)
     if df < 1:
         note += (
             f" With {counted(cells, 'cell')} and {counted(estimated, 'estimated parameter')}, no "
             "degrees of freedom are left to test the fit."
         )
-    elif small > cells / 5 or due[possible].min() < 1:  # Cochran's rule
+    elif small > cells / 5 or least < 1:  # Cochran's rule
         note += (
             f" The expected count is below 5 in {small:,} of {cells:,} cells (the least is "
-            f"{due[possible].min():.2g}), so the P value is only a rough guide."
+            f"{least:.2g}), so the P value is only a rough guide."
         )
     whole = np.array_equal(seen, np.round(seen))
     columns = {"observed": seen.astype(np.int64) if whole else seen, "expected": due}
     table = pd.DataFrame({**columns, "residual": residual}, index=index)
-    p_value = float(chdtrc(df, statistic)) if df else math.nan
+    p_value = float(chdtrc(float(df), statistic)) if df else math.nan
     return ChiSquare(statistic, df, p_value, table, note.strip())

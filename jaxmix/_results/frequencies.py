@@ -11,10 +11,11 @@ from jaxmix._errors import ModelError, silenced
 from jaxmix._likelihood import capacity, visits
 from jaxmix._likelihood.binding import Binding, bind
 from jaxmix._likelihood.coefficients import Vector
+from jaxmix._parts import CaptureHistory
 from jaxmix._results.chi_square import ChiSquare, pearson
 from jaxmix._results.solution import Solution
 
-_MOST_BANDS = 15
+_MOST_BANDS, _MOST_OCCASIONS = 15, 30
 
 
 def chi_square(solution: Solution, breaks: Any) -> ChiSquare:
@@ -44,16 +45,28 @@ def chi_square(solution: Solution, breaks: Any) -> ChiSquare:
     animals = np.bincount(kinds.of_row, total, len(kinds.example))
     expected = visits.cell_shares(binding, theta)[:, animals > 0] @ animals[animals > 0]
     # Of very many possible histories, only those that occur are listed.
-    if (rest := total.sum() - expected.sum()) > 1e-6 * total.sum():
-        labels, observed, expected = (
-            (*labels, "other"),
-            np.append(observed, 0),
-            np.append(expected, rest),
-        )
+    if unlisted := _unlisted(binding):
+        rest = max(total.sum() - expected.sum(), np.finfo(float).tiny)
+        labels = (*labels, "other")
+        observed, expected = np.append(observed, 0), np.append(expected, rest)
     note = "The animals seen in each cell, given the number seen."
     if overall > estimated:
         note += " Cells are pooled over covariates, so the degrees of freedom are approximate."
-    return pearson(observed, expected, pd.Index(labels, name="cell"), estimated, note)
+    index = pd.Index(labels, name="cell")
+    return pearson(observed, expected, index, estimated, note, merged=max(unlisted, 1))
+
+
+def _unlisted(binding: Binding) -> int:
+    """How many of the possible histories have no cell."""
+    if not isinstance(binding.model.detection, CaptureHistory):
+        return 0
+    occasions, listed = binding.tally.layout.marks["history"].shape
+    if occasions > _MOST_OCCASIONS:
+        raise ModelError(
+            f"{occasions} occasions have far more possible histories than animals, so Pearson's "
+            "test says nothing. Compare models by AICc."
+        )
+    return int(2**occasions - 1 - listed)
 
 
 def _in_bands(solution: Solution, breaks: Any) -> tuple[Binding, Vector]:

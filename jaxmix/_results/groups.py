@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
-from jaxmix._errors import DataError, ModelError, suggestion
+from jaxmix._errors import DataError, DataWarning, ModelError, counted, suggestion, warn
 from jaxmix._likelihood.binding import Binding
 from jaxmix._likelihood.conditional_engine import ConditionalEngine
 from jaxmix._likelihood.engine import Quantity
@@ -46,12 +46,25 @@ def groups(binding: Binding, column: str | None, sites: Any, period: Any) -> Gro
         raise DataError(f"Column {column!r} has no value at {scope}.")
     member = np.full(len(inside), -1)
     member[inside] = codes
+    _report_unlabelled(binding, column, inside & (member < 0))
     levels = np.asarray(labels)
     whole = levels.dtype.kind == "f" and (levels % 1 == 0).all()
     index = pd.Index(levels.astype(int) if whole else levels, name=column)
     if conditional:
         return Groups(index, member, None, chosen, scope)
     return Groups(index, member[populations.of_row], member, chosen, scope)
+
+
+def _report_unlabelled(binding: Binding, column: str, blank: np.ndarray) -> None:
+    """Warn of the animals, or the populations, that no level will count."""
+    conditional = binding.model.abundance is None
+    if len(rows := np.flatnonzero(blank & binding.used if conditional else blank)):
+        if conditional:
+            lost = counted(int(binding.tally.total[rows].sum()), "animal")
+            where = binding.counts._describe_row(rows[0])
+        else:
+            lost, where = counted(len(rows), "site"), binding.populations.describe(rows[0])
+        warn(f"Left out {lost} with no value of {column!r}, such as {where}.", DataWarning)
 
 
 def sums(solution: Solution, groups: Groups, quantity: Quantity) -> tuple[np.ndarray, ...]:

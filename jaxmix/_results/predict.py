@@ -69,7 +69,13 @@ def _linear(solution: Solution, name: Any, newdata: Any, per: str | None) -> _Li
 
 def _density(solution: Solution, newdata: Any, per: str | None) -> _Linear:
     """Expected abundance over the area that it is spread on."""
-    binding, groups = solution.binding, prediction.abundance_groups(solution)
+    binding = solution.binding
+    if binding.model.abundance is None and binding.model.detection._plot():
+        raise ModelError(
+            "Predicting density needs an abundance part. Without one, `density()` and "
+            "`density_by()` give it for the sites that were surveyed."
+        )
+    groups = prediction.abundance_groups(solution)
     if binding.model.coverage is not None:
         raise ModelError(
             "With coverage, abundance belongs to a plot of unknown area. `density()` gives the "

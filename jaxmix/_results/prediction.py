@@ -15,7 +15,7 @@ from jaxmix._data import read_table
 from jaxmix._data.table import Table
 from jaxmix._errors import DataError, DataWarning, counted, listing, suggestion, warn
 from jaxmix._likelihood.coefficients import Predictor
-from jaxmix._likelihood.slots import slot_values
+from jaxmix._likelihood.slots import JOINTS, joined, numbered, slot_values
 from jaxmix._parts import Abundance, Link, Predictors
 from jaxmix._results.solution import Solution
 
@@ -47,7 +47,16 @@ def rows_of(solution: Solution, groups: Iterable[str], newdata: Any) -> Rows:
     slots = {
         k: x for p in predictors.values() for k, x in _varying(p).items() if k not in table.columns
     }
+    for p in predictors.values():
+        if any(_by_occasion(name, table.columns, p.slots) for name in p.design.formula.variables):
+            slots |= {} if "occasion" in table.columns else {"occasion": p.slots["occasion"]}
     return new_rows(solution, predictors, table, slots)
+
+
+def _by_occasion(name: str, columns: Any, slots: Mapping[str, tuple[Any, ...]]) -> list[str]:
+    """The columns x.1, x.2, ... that stand in for a covariate x."""
+    occasions = len(slots.get("occasion", ()))
+    return numbered(name, columns, occasions) if occasions > 1 and name not in columns else []
 
 
 def _varying(predictor: Predictor) -> dict[str, tuple[Any, ...]]:
@@ -99,7 +108,12 @@ def _needed(predictors: Iterable[Predictor]) -> dict[str, Any]:
 
 def new_table(newdata: Any, predictors: Iterable[Predictor]) -> Table:
     """A user's table, with the columns that were fitted as labels read as text."""
-    labels = [name for name, x in _needed(predictors).items() if isinstance(x, pd.Categorical)]
+    labels = []
+    for p in predictors:
+        occasions = range(1, len(p.slots.get("occasion", ())) + 1)
+        ends = ["", *(f"{joint}{t}" for joint in JOINTS for t in occasions if len(occasions) > 1)]
+        for name, x in _needed([p]).items():
+            labels += [name + end for end in ends] if isinstance(x, pd.Categorical) else []
     return read_table(newdata, text_columns=labels)
 
 
@@ -112,7 +126,8 @@ def new_rows(
 ) -> Rows:
     """The predictors on each row of a table crossed with some slots, row after row."""
     needed, defaults = [x for x in _needed(predictors.values()) if x not in slots], defaults or {}
-    if absent := [name for name in needed if name not in (*table.columns, *defaults)]:
+    split = {name: each for name in needed if (each := _by_occasion(name, table.columns, slots))}
+    if absent := [name for name in needed if name not in (*table.columns, *defaults, *split)]:
         raise DataError(
             f"The prediction needs {listing([repr(name) for name in absent])}, which "
             f"{table.name} does not have. {suggestion(absent[0], table.columns)}"
@@ -123,7 +138,11 @@ def new_rows(
         if name in table.columns
         else np.full(len(row), defaults[name])
         for name in needed
+        if name not in split
     }
+    for name, each in split.items():
+        places = codes[list(slots).index("occasion")] * len(table) + row
+        values[name] = joined({x: table.column(x) for x in each})[places]
     values |= {k: slot_values(x, at) for (k, x), at in zip(slots.items(), codes, strict=True)}
     eta, columns, valid = {}, {}, np.ones(len(row), dtype=bool)
     for name, p in predictors.items():

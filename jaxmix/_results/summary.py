@@ -9,7 +9,7 @@ import pandas as pd
 from jaxmix._data import Detections
 from jaxmix._errors import counted, listing
 from jaxmix._likelihood import capacity, visits
-from jaxmix._parts import Link, Model
+from jaxmix._parts import Group, Link, Model
 
 if TYPE_CHECKING:
     from jaxmix._results.fit import Fit
@@ -52,9 +52,7 @@ def summarise(fit: "Fit") -> str:
         group = predictor.group
         if not predictor.terms and group.formula == "~ 0" and model.detection._plot():
             continue
-        scale = "" if group.link is Link.IDENTITY else f"{group.link.value} of "
-        formula = "" if name == "adjustment" else group.formula
-        lines += ["", f"{name}: {formula}   ({scale}{group.meaning})"]
+        lines += ["", _heading(model, group)]
         if predictor.terms:
             lines.append(row("", header))
             lines += [row(term, cells[f"{name}[{term}]"]) for term in predictor.terms]
@@ -70,6 +68,15 @@ def summarise(fit: "Fit") -> str:
     if fit.converged and (caution := _caution(fit)):
         lines.append(wrapped(caution))
     return "\n".join(lines)
+
+
+def _heading(model: Model, group: Group) -> str:
+    if group.name == "adjustment":
+        return f"adjustment: {model.detection._plot().adjustment} series   (its terms' weights)"
+    if group.name == "coverage" and model.coverage is not None:
+        return f"coverage: alpha   (the share exposed is exp(alpha / {model.coverage.column}))"
+    scale = "" if group.link is Link.IDENTITY else f"{group.link.value} of "
+    return f"{group.name}: {group.formula}   ({scale}{group.meaning})"
 
 
 def _data(fit: "Fit") -> str:

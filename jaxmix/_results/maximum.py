@@ -1,0 +1,195 @@
+"""The side of a fit that concerns its coefficients and its likelihood."""
+
+import abc
+import math
+from collections.abc import Iterable
+from typing import Literal, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr
+
+from jaxmix._compile import in_float64
+from jaxmix._data import Counts, Detections
+from jaxmix._errors import ModelError
+from jaxmix._likelihood.engine import Truncation
+from jaxmix._optimise.profile import Profile
+from jaxmix._parts import Model
+from jaxmix._results.solution import Solution, critical_value
+
+Status = Literal["converged", "unbounded", "boundary", "unidentifiable", "failed"]
+
+
+class Verdict(NamedTuple):
+    """A status, with what it means and what to try."""
+
+    status: Status
+    message: str
+
+
+class Maximum(abc.ABC):
+    """Estimates, their errors and their status. `Fit` adds what follows for the animals."""
+
+    def __init__(self, solution: Solution, verdict: Verdict, truncation: Truncation) -> None:
+        self._solution = solution
+        self.status: Status = verdict.status
+        self.message = verdict.message
+        self.loglik = solution.summit.loglik
+        self.max_abundance, self.lost_mass = truncation
+
+    @property
+    def converged(self) -> bool:
+        """Whether the status is "converged"."""
+        return self.status == "converged"
+
+    @property
+    def model(self) -> Model:
+        """The model that was fitted."""
+        return self._solution.binding.model
+
+    @property
+    def data(self) -> Counts | Detections:
+        """The data that it was fitted to."""
+        return self._solution.binding.data
+
+    @property
+    def fixed(self) -> dict[str, float]:
+        """The coefficients that were held, with their values."""
+        names = self._solution.coefficients.names
+        return {names[position]: value for position, value in self._solution.fixed.items()}
+
+    @property
+    def n_parameters(self) -> int:
+        """The number of free coefficients."""
+        return len(self._solution.theta) - len(self._solution.fixed)
+
+    @property
+    def n_sites(self) -> int:
+        """The sites with counts, by period if there are no dynamics."""
+        binding = self._solution.binding
+        if self.model.abundance is None:
+            return int(np.count_nonzero(binding.known))
+        return int(np.count_nonzero(binding.coefficients.predictors["abundance"].used))
+
+    @property
+    def sample_size(self) -> int:
+        """AICc's n: `n_sites`, or the animals seen if the model is conditional on them."""
+        conditional = self.model.abundance is None
+        return int(self._solution.binding.seen.sum()) if conditional else self.n_sites
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion, counting free coefficients only."""
+        return 2 * self.n_parameters - 2 * self.loglik
+
+    @property
+    def aicc(self) -> float:
+        """AIC with the small-sample correction; infinite if there are too few data for it."""
+        k = self.n_parameters
+        spare = self.sample_size - k - 1
+        return self.aic + 2 * k * (k + 1) / spare if spare > 0 else math.inf
+
+    @property
+    def coef(self) -> pd.Series:
+        """The coefficients on their link scales. One with an infinite `se` is no estimate."""
+        solution = self._solution
+        values = solution.coefficients.transform @ solution.theta
+        exact = {at: solution.coefficients.ceilings[at] for at in solution.summit.pinned}
+        exact |= solution.fixed
+        values[list(exact)] = list(exact.values())
+        return pd.Series(values, index=self._names, name="estimate")
+
+    @property
+    def se(self) -> pd.Series:
+        """Standard errors: 0 for a fixed coefficient, infinite for one that has no estimate."""
+        return pd.Series(self._solution.geometry.se(self._gradients), index=self._names, name="se")
+
+    @property
+    def vcov(self) -> pd.DataFrame:
+        """The coefficients' covariance. One with no estimate has infinite variance."""
+        geometry, gradients = self._solution.geometry, self._gradients
+        loose = geometry.loose(gradients)
+        root = np.where(loose[:, None], 0, gradients @ geometry.root)
+        matrix = root @ root.T + np.diag(np.where(loose, np.inf, 0))
+        return pd.DataFrame(matrix, index=self._names, columns=self._names)
+
+    @property
+    def left_out(self) -> pd.DataFrame:
+        """The counts that were not used, with the covariates that each one lacks."""
+        binding = self._solution.binding
+        lacks: dict[int, list[str]] = {}
+        for column, rows in {**binding.tally.layout.dropped, **binding.lacking}.items():
+            for row in rows.tolist():
+                lacks.setdefault(row, []).append(column)
+        order = sorted(lacks)
+        table = {
+            "count": binding.counts._count[order],
+            "lacks": [", ".join(lacks[i]) for i in order],
+        }
+        return pd.DataFrame(table, index=binding.row_index[order])
+
+    @property
+    def _names(self) -> pd.Index:
+        return pd.Index(self._solution.coefficients.names, name="coefficient")
+
+    @property
+    def _gradients(self) -> np.ndarray:
+        gradients = self._solution.coefficients.transform.copy()
+        gradients[list(self._solution.fixed)] = 0
+        return gradients
+
+    def to_frame(self, level: float = 0.95) -> pd.DataFrame:
+        """A row for each coefficient: `estimate`, `se`, `z`, `p_value`, `lower` and `upper`."""
+        coef, se = self.coef, self.se
+        z = coef / se.where((se > 0) & np.isfinite(se))
+        table = pd.DataFrame({"estimate": coef, "se": se, "z": z, "p_value": 2 * ndtr(-z.abs())})
+        return table.join(self.confint(level))
+
+    def __repr__(self) -> str:
+        return (
+            f"<Fit: {self.status}, log-likelihood {self.loglik:.3f}, AIC {self.aic:.2f}, "
+            f"{self.n_parameters} free coefficients; see .summary()>"
+        )
+
+    @in_float64
+    def confint(
+        self,
+        level: float = 0.95,
+        *,
+        method: Literal["wald", "profile"] = "wald",
+        names: str | Iterable[str] | None = None,
+    ) -> pd.DataFrame:
+        """Confidence limits `lower` and `upper` on the link scale.
+
+        Args:
+            level: The coverage.
+            method: "profile" refits the model to follow the likelihood's real shape. It suits
+                skewed estimates, and gives the one finite limit of a coefficient at a boundary.
+            names: The coefficients wanted; all by default.
+        """
+        z, solution = critical_value(level), self._solution
+        if method not in ("wald", "profile"):
+            raise ModelError(f"method must be 'wald' or 'profile', but it is {method!r}.")
+        wanted = self._names if names is None else names
+        wanted = [wanted] if isinstance(wanted, str) or not isinstance(wanted, Iterable) else wanted
+        positions = [solution.coefficients.position(name, "names") for name in wanted]
+        limits = self.coef.to_numpy()[:, None] + z * np.outer(self.se, [-1, 1])
+        for position, ceiling in solution.coefficients.ceilings.items():
+            limits[position] = np.minimum(limits[position], ceiling)
+        if method == "profile":
+            if self.status == "failed":
+                raise ModelError(f"There is no maximum to profile from. {self.message}")
+            profile = Profile(
+                solution.engine,
+                solution.summit,
+                solution.geometry,
+                solution.origin,
+                solution.fixed,
+            )
+            for position in set(positions) - set(solution.fixed):
+                limits[position] = [profile.limit(position, side, z) for side in (-1, 1)]
+        return pd.DataFrame(limits, index=self._names, columns=["lower", "upper"]).iloc[positions]
+
+    @abc.abstractmethod
+    def summary(self) -> str:
+        """All of this as text."""
