@@ -1,16 +1,21 @@
 """The config file: what it may hold, and how it is read."""
 
+import dataclasses
 import tomllib
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import pydantic
 
+from jaxmix._cli.parts import as_table
+from jaxmix._cli.wanted import Wanted
 from jaxmix._data.files import read_text
 from jaxmix._errors import ConfigError, JaxmixError, suggestion
 
 
-class _Section(pydantic.BaseModel):
+class Section(pydantic.BaseModel):
+    """A table of a config, which refuses unknown keys and values of the wrong type."""
+
     model_config = pydantic.ConfigDict(extra="forbid", strict=True, frozen=True)
 
     @pydantic.model_validator(mode="before")
@@ -24,22 +29,29 @@ class _Section(pydantic.BaseModel):
         return given
 
 
-def _as_table(part: Any) -> Any:
-    return {"formula": part} if isinstance(part, str) else part
+def _as_list(given: Any) -> Any:
+    return [given] if isinstance(given, dict) else given
 
 
 # A part's `kind` and its arguments. A bare formula stands for the default kind.
-PartSection = Annotated[dict[str, Any], pydantic.BeforeValidator(_as_table)]
+PartSection = Annotated[dict[str, Any], pydantic.BeforeValidator(lambda x: as_table(x))]
+_Coverage = Annotated[dict[str, Any], pydantic.BeforeValidator(lambda x: as_table(x, "column"))]
+_OneOrMany = pydantic.BeforeValidator(_as_list)
 
 
-class DataSection(_Section):
-    """The counts: `file`, and the arguments of `read_counts` or, with `species`, of `read_bbs`."""
+class DataSection(Section):
+    """A `file`, and the arguments of `read_counts`, of `read_detections` or of `read_bbs`."""
 
     file: str | None = None
-    count: str = "count"
-    site: str = "site"
+    count: str | None = None
+    site: str | None = None
     visit: str | None = None
     period: str | None = None
+    cell: str | list[str] | None = None
+    absent: str | None = None
+    history: str | list[str] | None = None
+    distance: str | None = None
+    effort: str | None = None
     encoding: str | None = None
     species: str | int | None = None
     regions: list[str | int] | None = None
@@ -47,7 +59,7 @@ class DataSection(_Section):
     require: list[str] = []
 
 
-class ModelSection(_Section):
+class ModelSection(Section):
     """One model, with the options of `fit`."""
 
     name: str | None = None
@@ -55,36 +67,40 @@ class ModelSection(_Section):
     abundance: PartSection | None = None
     detection: PartSection | None = None
     dynamics: dict[str, Any] | None = None
+    coverage: _Coverage | None = None
+    conditional: bool | None = None
     max_abundance: int | None = None
     start: dict[str, float] | None = None
     fixed: dict[str, float] | None = None
     restarts: int = 0
 
 
-class ReportSection(_Section):
-    """What is printed beside each model's summary."""
+_fields: dict[str, Any] = {x.name: (x.type, x.default) for x in dataclasses.fields(Wanted)}
+_Wanted: Any = pydantic.create_model("_Wanted", __base__=Section, **_fields)
 
-    level: float = pydantic.Field(default=0.95, gt=0, lt=1)
+
+class ReportSection(_Wanted):
+    """What is printed for each model, which `Wanted` lists, and how models are ranked."""
+
     summaries: bool = True
-    totals: bool = True
-    profile: bool = False
-    grid: str | None = None
-    forecast: int = pydantic.Field(default=0, ge=0)
-    future: str | None = None
+    criterion: Literal["aic", "aicc"] = "aic"
+
+    def wanted(self) -> Wanted:
+        """The settings for one model's report."""
+        return Wanted(**self.model_dump(include=set(_fields)))
 
 
-class Config(_Section):
-    """A whole analysis."""
+class Config(Section):
+    """A whole analysis. The sections that ask for work are those in `analysis.WORK`."""
 
     title: str | None = None
     data: DataSection = DataSection()
-    model: list[ModelSection] = pydantic.Field(min_length=1)
+    protocol: dict[str, Any] = {}
     report: ReportSection = ReportSection()
-
-    @pydantic.field_validator("model", mode="before")
-    @classmethod
-    def _one_or_many(cls, given: Any) -> Any:
-        return [given] if isinstance(given, dict) else given
+    model: Annotated[list[ModelSection], _OneOrMany] = []
+    # The keys of these two are a function's arguments, and are checked against its signature.
+    estimator: Annotated[list[dict[str, Any]], _OneOrMany] = []
+    singing: dict[str, Any] | None = None
 
     @property
     def models(self) -> dict[str, ModelSection]:
@@ -108,12 +124,21 @@ def read_config(path: Path) -> Config:
 
 
 def _first_fault(error: pydantic.ValidationError) -> str:
-    fault = error.errors()[0]
-    place = " ".join(str(x + 1) if isinstance(x, int) else x for x in fault["loc"])
+    first = _place(fault := error.errors()[0])
     if fault["type"] == "value_error":
-        return (f"under {place}, " if place else "") + str(fault["ctx"]["error"])
-    if fault["type"] in ("missing", "too_short") and fault["loc"] == ("model",):
-        return "there is no model. Add a [[model]] section."
-    wanted = "should be a table" if fault["type"] in ("model_type", "dict_type") else fault["msg"]
-    wanted = wanted.removeprefix("Input ").removeprefix("List ")
-    return f"{place} {wanted}, but it is {fault['input']!r}."
+        return (f"under {first}, " if first else "") + str(fault["ctx"]["error"])
+    # A setting that takes several types has a fault for each of them.
+    choices = [
+        "should be a table" if x["type"] in ("model_type", "dict_type") else x["msg"]
+        for x in error.errors()
+        if _place(x) == first
+    ]
+    wanted = " or ".join(x.removeprefix("Input ").removeprefix("List ") for x in choices)
+    return f"{first} {wanted.replace(' or should be', ' or')}, but it is {fault['input']!r}."
+
+
+def _place(fault: Any) -> str:
+    """Where a fault is, without the names that pydantic gives to the members of a union."""
+    steps = (str(x + 1) if isinstance(x, int) else x for x in fault["loc"])
+    members = ("str", "int", "float", "bool")
+    return " ".join(x for x in steps if x not in members and not x.startswith("list["))

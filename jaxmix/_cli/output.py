@@ -1,8 +1,10 @@
-"""Results as JSON and as CSV files."""
+"""Results as text, as JSON and as CSV files."""
 
+import dataclasses
 import json
 import math
 import os
+import re
 import tempfile
 from pathlib import Path
 from typing import Any
@@ -10,7 +12,56 @@ from typing import Any
 import pandas as pd
 
 from jaxmix._errors import DataError
+from jaxmix._results.chi_square import ChiSquare
+from jaxmix._results.estimate import Estimate
 from jaxmix._results.fit import Fit
+from jaxmix._results.summary import wrapped
+
+
+class Findings:
+    """Results as `lines` of text, as a `record` for JSON, and as `tables` for files."""
+
+    def __init__(self) -> None:
+        self.lines: list[str] = []
+        self.record: dict[str, Any] = {}
+        self.tables: dict[str, pd.DataFrame] = {}
+
+    @property
+    def text(self) -> str:
+        return "\n".join(self.lines).strip("\n")
+
+    def note(self, text: str) -> None:
+        """Add a paragraph that only the text has."""
+        self.lines += ["", wrapped(text)]
+
+    def estimate(self, name: str, estimate: Estimate, title: str | None = None) -> None:
+        self.record[name] = dataclasses.asdict(estimate)
+        self.note(f"{title or name.replace('_', ' ').capitalize()}: {estimate}")
+
+    def table(self, name: str, title: str, table: pd.DataFrame) -> None:
+        self.tables[name], self.record[name] = table, _by_label(table)
+        self.lines += ["", f"{title}:", as_text(table)]
+
+    def test(self, name: str, test: ChiSquare) -> None:
+        self.tables[name] = test.table
+        self.record[name] = {x: getattr(test, x) for x in ("statistic", "df", "p_value", "note")}
+        self.record[name]["cells"] = _by_label(test.table)
+        head, _, rest = repr(test).partition("\n")
+        self.lines += ["", wrapped(head), rest]
+
+    def write(self, folder: Path | None, stem: str) -> None:
+        """Write each table as a CSV file, if there is a folder for them."""
+        for name, table in self.tables.items() if folder else ():
+            label = re.sub(r"\W+", "-", name)
+            write_table(table, Path(folder or "", f"{stem}-{label}.csv"))
+
+
+def _by_label(table: pd.DataFrame) -> dict[str, Any]:
+    rows: dict[Any, Any] = table.to_dict("index")
+    return {
+        ", ".join(map(str, key)) if isinstance(key, tuple) else str(key): row
+        for key, row in rows.items()
+    }
 
 
 def record(fit: Fit) -> dict[str, Any]:
@@ -51,4 +102,8 @@ def write_table(table: pd.DataFrame, path: Path) -> None:
 
 def as_text(table: pd.DataFrame) -> str:
     """A table for the terminal."""
-    return table.rename_axis(index=None).to_string(float_format="{:.3f}".format)
+    shown = table.rename_axis(index=None) if table.index.nlevels == 1 else table
+    # Three decimals would show a density per square metre as 0.
+    small = [x for x in table.select_dtypes(float) if 0 < table[x].abs().max() < 0.01]
+    formats: Any = dict.fromkeys(small, "{:.3e}".format)
+    return shown.to_string(float_format="{:.3f}".format, formatters=formats)

@@ -11,7 +11,7 @@ class Command:
     """Runs `jaxmix` in this process, without the compilation cache."""
 
     def __call__(self, *arguments):
-        words = [*map(str, arguments), "--no-cache"]
+        words = [*map(str, arguments), *["--no-cache"] * (arguments[0] in ("fit", "run"))]
         return CliRunner().invoke(main, words, catch_exceptions=False)
 
     def json(self, *arguments):

@@ -1,0 +1,70 @@
+"""One run of a config: what its sections share, and what each leaves for the next."""
+
+import contextlib
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+from jaxmix._cli import reading
+from jaxmix._cli.config import Config
+from jaxmix._data import Counts, Detections, read_bbs
+from jaxmix._errors import ConfigError, JaxmixError
+from jaxmix._results.estimate import Estimate
+from jaxmix._results.fit import Fit
+
+# A section's work, once its settings are checked. It returns the section's part of `--json`.
+Work = Callable[[], Any]
+
+
+@dataclasses.dataclass
+class Job:
+    """A config with the flags that replace its settings, and the results so far."""
+
+    path: Path
+    config: Config
+    output: Path | None
+    say: Callable[[str], None]
+    data_file: Path | None = None
+    species: str | None = None
+    max_abundance: int | None = None
+    fits: dict[str, Fit] = dataclasses.field(default_factory=dict)
+    availability: Estimate | None = None
+
+    @functools.cached_property
+    def data(self) -> Counts | Detections:
+        """What [data] describes. It is read when a section first asks for it."""
+        section, file = self.config.data, self.data_file
+        if file is None:
+            if section.file is None:
+                name = self.path.name
+                raise ConfigError(f"{name} names no file under [data]. Give one with --data.")
+            file = self.path.parent / section.file
+        options = section.model_dump(include=set(reading.OPTIONS), exclude_none=True)
+        if (species := self.species or section.species) is not None:
+            # A config may name its own table's keys and still be run on a release.
+            if unused := set(options) - {"count", "site", "visit", "period", "encoding"}:
+                raise ConfigError(
+                    f"species reads a BBS release, which has no use for {min(unused)}. For a "
+                    'column of species, set by = "species" under [report].'
+                )
+            years = None if section.years is None else tuple(section.years)
+            data: Counts | Detections = read_bbs(
+                file, species=species, regions=section.regions, years=years
+            )
+        elif section.regions or section.years:
+            raise ConfigError(
+                "regions and years select from a BBS release, so they need a species."
+            )
+        else:
+            data = reading.read(file, options, repr)
+        return functools.reduce(reading.requiring, section.require, data)
+
+    @contextlib.contextmanager
+    def within(self, place: str) -> Iterator[None]:
+        """Say where in the config an error arose."""
+        try:
+            yield
+        except JaxmixError as error:
+            raise ConfigError(f"In {self.path.name}, {place}: {error}") from None
