@@ -19,7 +19,7 @@ class ChiSquare:
 
     Attributes:
         df: The number of cells, less one, less the number of estimated parameters.
-        p_value: NaN if no degrees of freedom are left.
+        p_value: NaN if no degrees of freedom are left, or if they outnumber the animals.
         table: For each cell, `observed`, `expected` and the standardised `residual`,
             (observed - expected) / sqrt(expected).
         note: What was compared, and any reason to doubt the P value.

@@ -53,7 +53,12 @@ def chi_square(solution: Solution, breaks: Any) -> ChiSquare:
     if overall > estimated:
         note += " Cells are pooled over covariates, so the degrees of freedom are approximate."
     index = pd.Index(labels, name="cell")
-    return pearson(observed, expected, index, estimated, note, merged=max(unlisted, 1))
+    test = pearson(observed, expected, index, estimated, note, merged=max(unlisted, 1))
+    if isinstance(binding.model.detection, CaptureHistory) and test.df > total.sum():
+        # The statistic then rests on histories too rare to occur, and falls far below its mean.
+        note += " There are more possible histories than animals, so only the residuals are of use."
+        return dataclasses.replace(test, p_value=math.nan, note=note)
+    return test
 
 
 def _unlisted(binding: Binding) -> int:

@@ -28,6 +28,9 @@ def groups(binding: Binding, column: str | None, sites: Any, period: Any) -> Gro
     """The levels of a column among the populations asked for, or else all of them as one group."""
     chosen, scope = selection.choose(binding, sites, period)
     populations, counts = binding.populations, binding.counts
+    if binding.steps is not None and period is None and column == counts._names.period:
+        # Dynamics default to the last period, but whoever groups by period wants them all.
+        chosen = selection.estimable(binding, selection.of_sites(populations, sites))
     inside = chosen[populations.of_row]
     if column is None:
         return Groups(pd.Index(["all"]), np.where(inside, 0, -1), chosen - 1, chosen, scope)

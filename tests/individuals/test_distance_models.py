@@ -241,6 +241,18 @@ def test_animals_with_an_abundance_part_are_tallied_within_the_truncation():
     assert_allclose(fit.density_by("habitat", per="ha")["area"], [4 * CIRCLE, 8 * CIRCLE])
 
 
+def test_an_open_population_has_a_density_in_every_period():
+    table = pd.concat([LINES[:60].assign(year=1), LINES[60:120].assign(year=2)])
+    part = jm.Distance(
+        transect="line", breaks=[0, 40, 100], length="km", unit="m", length_unit="km"
+    )
+    held = {"survival[Intercept]": 0.0}
+    data = jm.read_detections(table, period="year")
+    fit = jm.fit(jm.Model(jm.Poisson(), part, jm.NoTrend()), data, fixed=held, max_abundance=60)
+    area = 0.2 * table.groupby("site")["km"].first().sum()
+    assert_allclose(fit.density_by("year", per="km2")["density"], fit.by_period()["total"] / area)
+
+
 @pytest.mark.parametrize("abundance", [None, jm.Poisson()])
 def test_distances_outside_the_breaks_name_their_row(abundance):
     data = jm.read_detections(pd.DataFrame({"distance": [12, 3, 70.5]}))

@@ -9,7 +9,7 @@ from individuals import animal_twins
 from individuals.animals import assert_agrees, caught, conditional, tallied
 from numpy.testing import assert_allclose
 from scipy.special import expit, gammaln
-from scipy.stats import chi2
+from scipy.stats import chi2, multinomial
 
 import jaxmix as jm
 
@@ -89,6 +89,32 @@ def test_classes_that_start_the_wrong_way_round_end_in_order():
     usual, turned = conditional(part, ANIMALS), conditional(part, ANIMALS, start=start)
     assert usual.coef["detection[latent_class[T.2]]"] > 0
     assert_allclose(turned.coef, usual.coef, atol=1e-5)  # as near as a climb goes
+
+
+def test_the_default_starts_find_a_small_class_of_bold_animals():
+    # From starts that straddle the mean, these run off to a class that is never caught.
+    data = tallied(h100000=108, h110000=69, h111000=35, h111100=4, h111110=3)
+    part = jm.CaptureHistory("~ latent_class", classes=2)
+    fit = conditional(part, data)
+    assert fit.converged
+    assert_allclose(fit.loglik, conditional(part, data, restarts=20).loglik, rtol=1e-9)
+
+
+def test_a_pass_that_was_not_made_lowers_the_chance_of_being_seen():
+    counts = np.array([[40, 18, 7], [25, 14, np.nan], [30, np.nan, np.nan], [0, 0, 0]])
+    table = {"site": np.repeat(range(4), 3), "pass": [1, 2, 3] * 4, "count": counts.ravel()}
+    fit = conditional(jm.Removal(), jm.read_counts(pd.DataFrame(table), cell="pass"))
+    p = expit(fit.coef.iloc[0])
+    made = [row[~np.isnan(row)] for row in counts]
+    cells = [p * (1 - p) ** np.arange(len(row)) for row in made]
+    pairs = list(zip(made, cells, strict=True))
+    assert_allclose(fit.loglik, sum(multinomial.logpmf(y, y.sum(), x / x.sum()) for y, x in pairs))
+    assert_allclose(fit.site_abundance()["mean"], [y.sum() / x.sum() for y, x in pairs])
+
+
+def test_there_is_no_p_value_where_histories_outnumber_the_animals():
+    test = conditional(jm.CaptureHistory(), jm.read_detections(TABLE.iloc[:20])).chi_square()
+    assert np.isnan(test.p_value) and "only the residuals" in test.note
 
 
 @pytest.fixture(scope="module")
