@@ -127,9 +127,7 @@ class Report(Findings):
     def _by(self, column: str) -> None:
         fit, wanted = self._fit, self._wanted
         which = f"by {column}"
-        if (periods := fit.data.periods) is not None and (
-            fit.model.dynamics or periods.name != column
-        ):
+        if (periods := fit.data.periods) is not None and periods.name != column:
             which += ", in the last period" if fit.model.dynamics else ", over all periods"
         self.table(f"total_by_{column}", f"Total {which}", fit.total_by(column, level=wanted.level))
         if lacks("density", fit.model) is None and wanted.density is not False:
