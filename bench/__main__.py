@@ -5,7 +5,7 @@ import os
 import platform
 from importlib.metadata import version
 
-from bench import closed, peer, surveys
+from bench import closed, peer, protocols, surveys
 from bench import open as open_models
 
 # Each benchmark, and whether it reads the real surveys that are kept beside the project.
@@ -20,6 +20,10 @@ BENCHMARKS = {
     "gradient": (open_models.gradient, True),
     "scaling": (open_models.scaling, False),
     "continental": (open_models.continental, False),
+    "jay": (protocols.jay, True),
+    "removal": (protocols.removal, False),
+    "distance": (protocols.distance, False),
+    "animals": (protocols.animals, False),
 }
 
 

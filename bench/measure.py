@@ -53,10 +53,12 @@ def fits(model: Callable[[], Any], tables: list[Callable[[], pd.DataFrame]]) -> 
 
 
 def read(table: pd.DataFrame) -> Any:
-    """A table of `surveys` as counts."""
+    """A table of `surveys` as counts or detections."""
     import jaxmix as jm
 
-    return jm.read_counts(table, period="period" if "period" in table else None)
+    if "count" not in table:
+        return jm.read_detections(table)
+    return jm.read_counts(table, **{role: role for role in ("period", "cell") if role in table})
 
 
 def _gigabytes() -> float:
@@ -89,13 +91,12 @@ def line(
     )
 
 
-def versus(work: str, ours: list[Fitted], theirs: list[Timed] | None, target: int) -> None:
+def versus(work: str, ours: list[Fitted], theirs: list[Timed] | None, target: int | None) -> None:
     """Print the ratio of median times on the same data, and how far the maxima differ."""
     mine = statistics.median(fit.seconds for fit in ours)
+    wanted = "-" if target is None else f"{target}x"
     if theirs is None:
-        line(
-            work, shown(mine), "-", "-", f"{target}x", None, f"log-likelihood {ours[0].loglik:.3f}"
-        )
+        line(work, shown(mine), "-", "-", wanted, None, f"log-likelihood {ours[0].loglik:.3f}")
         return
     peer = statistics.median(fit.seconds for fit in theirs)
     gaps = [a.loglik - b.loglik for a, b in zip(ours, theirs, strict=True)]
@@ -106,7 +107,7 @@ def versus(work: str, ours: list[Fitted], theirs: list[Timed] | None, target: in
         shown(mine),
         f"unmarked {shown(peer)}",
         f"{ratio:.0f}x faster",
-        f"{target}x",
-        ratio >= target,
+        wanted,
+        None if target is None else ratio >= target,
         agreement,
     )

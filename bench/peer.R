@@ -54,6 +54,33 @@ open_value <- function(table) {
   tryCatch(open_call(table, fitter)(), timed = function(signal) signal$result)
 }
 
+# These two leave the sum of log y! out of their likelihoods, or do not, as noted.
+distance_fit <- function(table) {
+  frame <- unmarkedFrameGDS(
+    counts_of(table), by_site(table, job$site_covariates),
+    numPrimary = 1, dist.breaks = job$breaks, survey = "point", unitsIn = "m"
+  )
+  seconds <- system.time(fit <- gdistsamp(
+    as.formula(job$abundance), ~1, as.formula(job$detection), frame,
+    mixture = "NB", starts = job$starts
+  ))[["elapsed"]]
+  c(seconds, -fit@negLogLike - sum(lfactorial(table$count)))
+}
+
+open_cells_fit <- function(table) {
+  periods <- length(unique(table$period))
+  if (job$removal) {
+    frame <- unmarkedFrameMMO(counts_of(table), numPrimary = periods, type = "removal")
+  } else {
+    frame <- unmarkedFrameDSO(
+      counts_of(table), numPrimary = periods, dist.breaks = job$breaks, survey = "point", unitsIn = "m"
+    )
+  }
+  fitter <- if (job$removal) multmixOpen else distsampOpen
+  seconds <- system.time(fit <- fitter(~1, ~1, ~1, ~1, frame, K = job$bound, starts = job$starts))[["elapsed"]]
+  c(seconds, -fit@negLogLike)
+}
+
 for (file in arguments[-1]) {
   cat(sprintf("%.9f", suppressWarnings(get(job$task)(read.csv(file)))), "\n")
 }

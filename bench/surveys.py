@@ -7,11 +7,16 @@ import pandas as pd
 from scipy.special import expit
 
 REAL = Path(__file__).resolve().parents[2] / "shared" / "data"
+BREAKS = [0, 25, 50, 75, 100]
 
 
 def mallard(seed: int) -> pd.DataFrame:
     """The mallard survey for seed 0, and otherwise a resample of its sites."""
-    table = pd.read_csv(REAL / "mallard.csv")
+    return _resampled(pd.read_csv(REAL / "mallard.csv"), seed)
+
+
+def _resampled(table: pd.DataFrame, seed: int) -> pd.DataFrame:
+    """A resample of sites that have three rows each."""
     if seed == 0:
         return table
     sites = np.random.default_rng(seed).integers(0, len(table) // 3, len(table) // 3)
@@ -72,3 +77,38 @@ def willow_tit() -> pd.DataFrame:
         columns={"year": "period", "willow_tit": "count"}
     )
     return table[["site", "period", "visit", "count", "elev", "forest", "date"]]
+
+
+def scrub_jay(seed: int) -> pd.DataFrame:
+    """The Island Scrub-Jay's three bands for seed 0, and otherwise a resample of its points."""
+    table = pd.read_csv(REAL / "scrub_jay_distance.csv").rename(columns={"band": "cell"})
+    return _resampled(table, seed)
+
+
+def turnover(removal: bool, seed: int) -> pd.DataFrame:
+    """100 sites over 10 years, of 8 animals on average with survival 0.7, in passes or bands."""
+    random = np.random.default_rng(seed)
+    animals = [random.poisson(8, 100)]
+    for _ in range(9):
+        animals.append(random.binomial(animals[-1], 0.7) + random.poisson(2.4, 100))
+    within = -2 * 0.5**2 * np.exp(-((np.array(BREAKS) / 50) ** 2) / 2)
+    chances = 0.4 * 0.6 ** np.arange(3) if removal else np.diff(within)
+    counts = random.multinomial(np.transpose(animals), [*chances, 1 - chances.sum()])[..., :-1]
+    site, period, cell = np.indices(counts.shape).reshape(3, -1)
+    return pd.DataFrame({"site": site, "period": period, "cell": cell, "count": counts.ravel()})
+
+
+def animals(column: str, size: int, seed: int) -> pd.DataFrame:
+    """So many animals that were seen, with a distance from a point or a history of 5 occasions."""
+    random = np.random.default_rng(seed)
+    x = random.normal(size=4 * size)
+    if column == "distance":
+        values = 100 * np.sqrt(random.random(len(x)))
+        seen = random.random(len(x)) < np.exp(-((values / np.exp(3.8 + 0.2 * x)) ** 2) / 2)
+    else:
+        code = np.zeros(len(x), dtype=int)
+        for _ in range(5):
+            code = 2 * code + (random.random(len(x)) < expit(-1 + 0.2 * x + 0.5 * (code > 0)))
+        values, seen = np.array([f"{i:05b}" for i in range(32)], dtype=object)[code], code > 0
+    rows = np.flatnonzero(seen)[:size]
+    return pd.DataFrame({column: values[rows], "size": x[rows]})

@@ -1,0 +1,90 @@
+"""Removal and distance counts, and animals one by one."""
+
+import functools
+import statistics
+from typing import Any
+
+from bench import peer, surveys
+from bench.measure import fits, fresh, line, shown, versus
+
+JAY = {
+    "abundance": "~ chaparral + I(elevation / 100)",
+    "detection": "~ chaparral",
+    "breaks": [0, 100, 200, 300],
+}
+
+
+def _jay_model() -> Any:
+    import jaxmix as jm
+
+    distance = jm.Distance(JAY["detection"], breaks=JAY["breaks"])
+    return jm.Model(jm.NegativeBinomial(JAY["abundance"]), distance)
+
+
+def jay() -> None:
+    """Later calls on resamples of the Island Scrub-Jay's distance bands."""
+    tables = [functools.partial(surveys.scrub_jay, seed) for seed in range(8)]
+    ours = fresh(fits, _jay_model, tables)
+    settings = {"site_covariates": ["chaparral", "elevation"], "starts": [0, 0, 0, 5, 0, 0]}
+    theirs = peer.run([make() for make in tables], task="distance_fit", **JAY, **settings)
+    versus("Scrub-Jay distances, first call", ours[:1], theirs and theirs[:1], None)
+    versus("Scrub-Jay distances, later call", ours[1:], theirs and theirs[1:], 100)
+
+
+def _open_model(removal: bool) -> Any:
+    import jaxmix as jm
+
+    detection = jm.Removal() if removal else jm.Distance(breaks=surveys.BREAKS)
+    return jm.Model(jm.Poisson(), detection, jm.Constant())
+
+
+def _open(removal: bool) -> None:
+    tables = [functools.partial(surveys.turnover, removal, seed) for seed in range(6)]
+    ours = fresh(fits, functools.partial(_open_model, removal), tables)
+    job = {"removal": removal, "breaks": surveys.BREAKS, "bound": 40}
+    starts = [0, 0, 0, 0 if removal else 4]
+    theirs = peer.run([make() for make in tables], task="open_cells_fit", starts=starts, **job)
+    work = f"{'Removal' if removal else 'Distances'}, 100 sites x 10 years"
+    versus(f"{work}, first call", ours[:1], theirs and theirs[:1], None)
+    versus(f"{work}, later call", ours[1:], theirs and theirs[1:], 100)
+
+
+def removal() -> None:
+    """An open population counted in three passes, against `multmixOpen`."""
+    _open(True)
+
+
+def distance() -> None:
+    """An open population counted in four bands, against `distsampOpen`."""
+    _open(False)
+
+
+def _animal_model(column: str) -> Any:
+    import jaxmix as jm
+
+    if column == "distance":
+        return jm.Model(detection=jm.Distance("~ size", truncation=100))
+    return jm.Model(detection=jm.CaptureHistory("~ size + recapture"))
+
+
+def animals() -> None:
+    """How time grows with the number of detections, each with a covariate value of its own."""
+    for column in ("distance", "history"):
+        small, big = (
+            fresh(
+                fits,
+                functools.partial(_animal_model, column),
+                [functools.partial(surveys.animals, column, size, seed) for seed in range(3)],
+            )
+            for size in (100_000, 1_000_000)
+        )
+        before, after = (statistics.mean(x.seconds for x in run[1:]) for run in (small, big))
+        line(
+            f"1,000,000 detections with a {column}, later call",
+            shown(after),
+            f"100,000 {shown(before)}",
+            f"{after / before:.1f}x the time; {big[0].gigabytes:.2f} GB",
+            "linear",
+            after / before <= 12,
+            f"{big[0].status}; slope {big[0].coef['detection[size]']:.4f}, truly 0.2",
+        )
