@@ -83,8 +83,10 @@ def log_integral(curve: Curve, lower: _Any, upper: _Any, points: bool) -> _Any:
     if curve.key == "half_normal" and points and curve.adjustment is None:
         fall = (upper - lower) * (upper + lower) * jnp.exp(-2 * log_scale) / 2
         return 2 * log_scale + log_key(curve, lower) + log_one_minus_exp(-fall)
-    rule = _hazard_rule if curve.key == "hazard_rate" else _plain_rule
-    r, weighted, log_unit = rule(curve, lower, upper)
+    if curve.key == "hazard_rate":
+        r, weighted, log_unit = _hazard_rule(curve, lower, upper, points)
+    else:
+        r, weighted, log_unit = _plain_rule(curve, lower, upper)
     if points:
         weighted = weighted * r
     if curve.adjustment is not None:
@@ -122,12 +124,13 @@ def _log_hazard(r: _Any, log_scale: _Any, shape: _Any) -> _Any:
     return shape * (log_scale - jnp.log(jnp.where(r > 0, r, 1)))
 
 
-def _hazard_rule(curve: Curve, lower: _Any, upper: _Any) -> tuple[_Any, _Any, _Any]:
+def _hazard_rule(curve: Curve, lower: _Any, upper: _Any, points: bool) -> tuple[_Any, _Any, _Any]:
     """As `_plain_rule`: one rule on the shoulder, and three in log r on its edge and its tail."""
     log_scale, shape = curve.parameters()
     centre, steep = jax.lax.stop_gradient((log_scale, shape))
     top = jnp.log(upper)
-    bottom = jnp.maximum(jnp.log(lower), jnp.minimum(centre, top) - 25)
+    # Nearer than this lies 1e-11 of the area, which shrinks twice as fast around a point.
+    bottom = jnp.maximum(jnp.log(lower), jnp.minimum(centre, top) - 25 / (1 + points))
     joints = [jnp.clip(centre + u / steep, bottom, top) for u in _HAZARD_JOINTS]
     joints.append(jnp.minimum(joints[-1] + _FOLDS / jnp.maximum(steep - 2, 1e-3), top))
 

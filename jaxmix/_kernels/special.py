@@ -46,6 +46,10 @@ def _series(x: _Any, coefficients: Sequence[float]) -> _Any:
     return total
 
 
+# XLA would otherwise work a long expression out afresh for each tangent that it multiplies.
+_once = jax.lax.optimization_barrier
+
+
 @jax.custom_jvp
 def log_rising(log_size: _Any, n: Numbers) -> _Any:
     """log prod(1 + k / size) over k below n, or log(Gamma(size + n) / Gamma(size) / size**n).
@@ -56,7 +60,7 @@ def log_rising(log_size: _Any, n: Numbers) -> _Any:
     """
     size = jnp.exp(log_size)
     x, terms = size + _SHIFT, [b / (k * (k - 1)) for k, b in _BERNOULLI.items()]
-    return (
+    return _once(
         (x + n - 0.5) * jnp.log1p(n / x)
         + n * (jnp.log1p(_SHIFT / size) - 1)
         + _series(x + n, terms) / (x + n)
@@ -71,7 +75,7 @@ def _slope(log_size: _Any, n: Numbers) -> _Any:
     """size * (digamma(size + n) - digamma(size)) - n."""
     size = jnp.exp(log_size)
     x, terms = size + _SHIFT, [b / k for k, b in _BERNOULLI.items()]
-    return (
+    return _once(
         size * (jnp.log1p(n / x) + n / (2 * x * (x + n)))
         + size * (_series(x, terms) / x**2 - _series(x + n, terms) / (x + n) ** 2)
         + sum(size / (size + k) * n / (size + (k + n)) for k in range(_SHIFT))
@@ -83,7 +87,7 @@ def _bend(log_size: _Any, n: Numbers) -> _Any:
     """The derivative of `_slope`, which adds size**2 * (trigamma(size + n) - trigamma(size))."""
     size = jnp.exp(log_size)
     x, terms = size + _SHIFT, list(_BERNOULLI.values())
-    return (
+    return _once(
         _slope(log_size, n)
         + n * (1 - size / x * size / (x + n))
         + (size / (x + n)) ** 2 * (0.5 + _series(x + n, terms) / (x + n))

@@ -16,7 +16,7 @@ from jaxmix._parts.distance import Distance
 from jaxmix._parts.multinomial import Chances, Multinomial
 from jaxmix._parts.occasions import Removal
 from jaxmix._parts.part import Group, Guess, Predictors
-from jaxmix._parts.sheet import Binning, Layout, Sheet, visits_listed
+from jaxmix._parts.sheet import Axis, Binning, Layout, Sheet, visits_listed
 
 
 def _renamed(by_group: Mapping[str, Any]) -> dict[str, Any]:
@@ -103,10 +103,13 @@ class DistanceRemoval(Multinomial):
             raise DataError(
                 "Margins do not say when the far animals were seen, so they cannot be truncated."
             )
-        sheet, constant = _from_margins(given) if margins else (_completed(given), 0.0)
+        sheet, constant, notices = _from_margins(given) if margins else (_completed(given), 0.0, ())
         far, inside = self.distance._banded(sheet._replace(axes=sheet.axes[:1]))
         timed = sheet.axes[1]._replace(codes=sheet.axes[1].codes[: len(inside.axes[0].codes)])
         soon = self.removal._layout(inside._replace(axes=(timed,)))
+        gaps = _last_in_part(inside, given.axes[1])
+        notices += histories.summed_out(inside, gaps, given.axes[0])
+        far = dataclasses.replace(far, notices=far.notices + notices)
         assert far.labels is not None and soon.labels is not None and soon.needs is not None
         cells: dict[str, Any] = {
             "marks": {**far.marks, **soon.marks},
@@ -161,8 +164,23 @@ def _completed(sheet: Sheet) -> Sheet:
     return _on_grid(sheet, counts, listed)
 
 
-def _from_margins(sheet: Sheet) -> tuple[Sheet, np.ndarray]:
-    """Any table with these margins, and what sets its likelihood apart from theirs.
+def _last_in_part(sheet: Sheet, intervals: Axis) -> np.ndarray:
+    """The visits whose only gap is in some bands of their last interval.
+
+    Neither part remarks on those: the band has counts, and the interval seems to end the visit.
+    """
+    assert sheet.counts is not None
+    codes = np.arange(len(intervals.labels))
+    order = np.argsort(histories.pass_of(intervals._replace(codes=codes)))
+    blank = np.isnan(sheet.counts).reshape(-1, len(order), len(sheet.total))[:, order]
+    made = np.logical_or.accumulate(~blank.all(axis=0)[::-1])[::-1]
+    gaps = (blank & made[None]).any(axis=0)
+    earlier = (gaps[:-1] & made[1:]).any(axis=0) | blank.all(axis=1).any(axis=0)
+    return np.flatnonzero(gaps.any(axis=0) & ~earlier & ~np.isnan(sheet.total))
+
+
+def _from_margins(sheet: Sheet) -> tuple[Sheet, np.ndarray, tuple[str, ...]]:
+    """Any table with these margins, what sets its likelihood apart from theirs, and notices.
 
     Band and interval are independent, so all such tables say the same about the coefficients.
     """
@@ -178,15 +196,16 @@ def _from_margins(sheet: Sheet) -> tuple[Sheet, np.ndarray]:
     far, soon = (np.nan_to_num(margin) for margin in margins)
     blank = np.isnan(margins[0])[:, None] | np.isnan(margins[1])[None]
     unequal = (far.sum(axis=0) != soon.sum(axis=0)) & ~np.isnan(sheet.total)
+    notices: tuple[str, ...] = ()
     if len(short := np.flatnonzero(unequal)):
-        warn(
+        notices = (
             f"Left out {counted(len(short), 'visit')} with a missing count in one margin: "
             f"{visits_listed(sheet, short)}.",
-            DataWarning,
         )
+        warn(notices[0], DataWarning)
     ends = np.cumsum(far, axis=0)[:, None], np.cumsum(soon, axis=0)[None]
     table = (np.minimum(*ends) - np.maximum(ends[0] - far[:, None], ends[1] - soon[None])).clip(0)
     constant = gammaln(far.sum(axis=0) + 1) + gammaln(table + 1).sum(axis=(0, 1))
     constant -= gammaln(far + 1).sum(axis=0) + gammaln(soon + 1).sum(axis=0)
     sheet = sheet._replace(total=np.where(unequal, np.nan, sheet.total))
-    return _on_grid(sheet, np.where(blank, np.nan, table), np.ones_like(blank)), constant
+    return _on_grid(sheet, np.where(blank, np.nan, table), np.ones_like(blank)), constant, notices

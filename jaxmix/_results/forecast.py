@@ -77,6 +77,8 @@ def forecast(solution: Solution, ahead: Any, newdata: Any, sites: Any, level: fl
     outlook = engine.ahead(_future_steps(solution, periods, newdata, wanted), wanted)
     chosen = wanted[everywhere.site] & (everywhere.period >= len(past))
     table = {name: x[chosen] for name, x in outlook.posterior(solution.theta, level).items()}
+    # No route has been walked in these periods, so nothing says how many animals it would expose.
+    table = {name: x for name, x in table.items() if not name.startswith("exposed")}
     table["extinction"] = 1 - table.pop("occurrence")
 
     weights = 1.0 * (chosen & (everywhere.period == np.arange(len(past), len(periods))[:, None]))
