@@ -54,7 +54,7 @@ open_value <- function(table) {
   tryCatch(open_call(table, fitter)(), timed = function(signal) signal$result)
 }
 
-# These two leave the sum of log y! out of their likelihoods, or do not, as noted.
+# The next two put back the sum of log y!, which unmarked leaves out of these likelihoods.
 distance_fit <- function(table) {
   frame <- unmarkedFrameGDS(
     counts_of(table), by_site(table, job$site_covariates),
@@ -78,7 +78,7 @@ open_cells_fit <- function(table) {
   }
   fitter <- if (job$removal) multmixOpen else distsampOpen
   seconds <- system.time(fit <- fitter(~1, ~1, ~1, ~1, frame, K = job$bound, starts = job$starts))[["elapsed"]]
-  c(seconds, -fit@negLogLike)
+  c(seconds, -fit@negLogLike - sum(lfactorial(table$count)))
 }
 
 for (file in arguments[-1]) {

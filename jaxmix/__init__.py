@@ -7,7 +7,7 @@ model = jm.Model(abundance=jm.Poisson("~ elev"), detection=jm.Binomial("~ date")
 print(jm.fit(model, counts).summary())
 """
 
-from jaxmix._data import Counts, Detections, read_bbs, read_counts, read_detections
+from jaxmix._data import Counts, Detections, read_bbs, read_counts, read_detections, survey_design
 from jaxmix._errors import (
     ConfigError,
     DataError,
@@ -31,9 +31,14 @@ from jaxmix._estimators import (
     singing_rate,
     singing_times,
 )
+from jaxmix._inference.bootstrap import bootstrap
 from jaxmix._inference.compare import compare
 from jaxmix._inference.evaluate import Likelihood, likelihood, loglik
 from jaxmix._inference.fit import fit
+from jaxmix._inference.many import fit_many
+from jaxmix._inference.select import select
+from jaxmix._inference.simulate import simulate
+from jaxmix._inference.study import study
 from jaxmix._parts import (
     Autoregressive,
     BetaBinomial,
@@ -46,6 +51,7 @@ from jaxmix._parts import (
     DistanceRemoval,
     Exponential,
     Gompertz,
+    Leslie,
     Model,
     NegativeBinomial,
     NoTrend,
@@ -57,10 +63,14 @@ from jaxmix._parts import (
     ZeroInflatedNegativeBinomial,
     ZeroInflatedPoisson,
 )
+from jaxmix._results.bootstrap import Bootstrap
 from jaxmix._results.chi_square import ChiSquare
 from jaxmix._results.estimate import Estimate
 from jaxmix._results.fit import Fit
+from jaxmix._results.fits import Fits
 from jaxmix._results.forecast import Forecast
+from jaxmix._results.model_set import Selection
+from jaxmix._results.study import Study
 
 __version__ = "0.1.0"
 
@@ -68,6 +78,7 @@ __all__ = [
     "Autoregressive",
     "BetaBinomial",
     "Binomial",
+    "Bootstrap",
     "CaptureHistory",
     "ChiSquare",
     "ConfigError",
@@ -84,12 +95,14 @@ __all__ = [
     "Exponential",
     "Fit",
     "FitWarning",
+    "Fits",
     "Forecast",
     "FormulaError",
     "FormulaWarning",
     "Gompertz",
     "JaxmixError",
     "JaxmixWarning",
+    "Leslie",
     "Likelihood",
     "Model",
     "ModelError",
@@ -100,15 +113,19 @@ __all__ = [
     "PresenceAbsence",
     "Removal",
     "Ricker",
+    "Selection",
     "SingingRate",
     "SingingTimes",
+    "Study",
     "TruncationWarning",
     "ZeroInflatedNegativeBinomial",
     "ZeroInflatedPoisson",
+    "bootstrap",
     "chao",
     "compare",
     "correct_for_availability",
     "fit",
+    "fit_many",
     "jackknife",
     "lee_chao",
     "likelihood",
@@ -117,6 +134,10 @@ __all__ = [
     "read_counts",
     "read_detections",
     "removal_by_site",
+    "select",
+    "simulate",
     "singing_rate",
     "singing_times",
+    "study",
+    "survey_design",
 ]

@@ -55,9 +55,9 @@ class TruncationWarning(JaxmixWarning):
 
 
 @contextlib.contextmanager
-def silenced() -> Iterator[None]:
+def silenced(on: bool = True) -> Iterator[None]:
     """Hold back jaxmix's warnings, in work that repeats what the user has been told of."""
-    token = _SILENCED.set(True)
+    token = _SILENCED.set(on or _SILENCED.get())
     try:
         yield
     finally:

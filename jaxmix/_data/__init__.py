@@ -3,6 +3,7 @@
 from jaxmix._data.bbs import read_bbs
 from jaxmix._data.cells import CellTable
 from jaxmix._data.counts import Counts
+from jaxmix._data.design import survey_design
 from jaxmix._data.detections import Detections
 from jaxmix._data.levels import Level
 from jaxmix._data.read import read_counts
@@ -22,4 +23,5 @@ __all__ = [
     "read_counts",
     "read_detections",
     "read_table",
+    "survey_design",
 ]

@@ -106,6 +106,11 @@ class Counts:
         """For each covariate, the widest unit where it is constant: site, period, visit or cell."""
         return MappingProxyType(self._levels)
 
+    @property
+    def true_abundance(self) -> pd.Series | None:
+        """For simulated counts, each site's N in each period; otherwise None."""
+        return None if self._rows.truth is None else self._rows.truth.copy()
+
     def to_frame(self) -> pd.DataFrame:
         """The long table: `site`, `period` if there is one, `visit`, `count`, and the covariates.
 

@@ -65,6 +65,11 @@ class Detections:
         """For each covariate, the widest unit where it is constant: site, period, visit, animal."""
         return MappingProxyType(self._levels)
 
+    @property
+    def true_abundance(self) -> pd.Series | None:
+        """For simulated detections, each site's N in each period; otherwise None."""
+        return self._counts.true_abundance
+
     def __len__(self) -> int:
         return int(self._counts._count.sum())
 

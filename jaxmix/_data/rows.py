@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from jaxmix._data.cells import CellTable
 from jaxmix._data.keys import Key, describe
@@ -52,6 +53,8 @@ class Rows:
     """None where each row is one record."""
     origin: Callable[[int], str] | None = None
     """Says where a row is, if its keys do not."""
+    truth: pd.Series | None = None
+    """The numbers of animals that a simulation drew."""
 
     def describe(self, row: int) -> str:
         return describe(self.keys, row) if self.origin is None else self.origin(row)

@@ -1,26 +1,37 @@
 """Fits side by side, ranked by AIC."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxmix._errors import ModelError, counted
+from jaxmix._inference import nesting
 from jaxmix._likelihood.binding import Binding
 from jaxmix._parts.histories import REMOVED
 from jaxmix._parts.sheet import Layout
+from jaxmix._results import ranking
 from jaxmix._results.fit import Fit
 
 
 def compare(
-    fits: Mapping[str, Fit] | Iterable[Fit], *, criterion: Literal["aic", "aicc"] = "aic"
+    fits: Mapping[str, Fit] | Iterable[Fit],
+    *,
+    criterion: ranking.Criterion | None = None,
+    c_hat: float | None = None,
+    tests: bool = False,
 ) -> pd.DataFrame:
     """An AIC table, best first, of fits to the same counts.
 
     Args:
         fits: Fits by name, or a sequence of fits, which are then numbered from 0.
-        criterion: What to rank and weigh by. With "aicc", `delta_aic` becomes `delta_aicc`.
+        criterion: What to rank and weigh by: "aic", "aicc", "qaic" or "qaicc". The default is
+            "aic", or "qaic" with `c_hat`. The column `delta_aic` is named after it.
+        c_hat: The overdispersion, such as a bootstrap's `c_hat["chi_square"]` for the largest
+            model. It adds `qaic` and `qaicc`. A value below 1 counts as 1.
+        tests: Whether to add likelihood-ratio tests. Each model is tested `against` the largest
+            of the others that is a special case of it, giving `lr`, `df` and `p_value`.
 
     Returns:
         A row for each fit, with `n_parameters`, `loglik`, `aic`, `aicc`, `delta_aic`, the Akaike
@@ -32,31 +43,28 @@ def compare(
         named = dict(enumerate(fits)) if isinstance(fits, Iterable) else {}
     if not named or not all(isinstance(fit, Fit) for fit in named.values()):
         raise ModelError("compare takes a list of fits, or a mapping from names to fits.")
-    if criterion not in ("aic", "aicc"):
-        raise ModelError(f"criterion must be 'aic' or 'aicc', but it is {criterion!r}.")
-    (first, model), *rest = named.items()
-    for name, fit in rest:
-        if difference := _difference(model._solution.binding, fit._solution.binding):
+    criterion = ranking.checked(criterion, c_hat)
+    check_comparable({name: fit._solution.binding for name, fit in named.items()})
+    index = pd.Index(list(named), name="model", tupleize_cols=False)
+    columns = ("n_parameters", "loglik", "status")
+    table = pd.DataFrame({x: [getattr(fit, x) for fit in named.values()] for x in columns})
+    sizes = np.array([fit.sample_size for fit in named.values()])
+    table = ranking.ranked(table, sizes, criterion, c_hat)
+    if tests:
+        table = table.join(nesting.tests(named, ranking.inflation(c_hat)))
+    return table.set_axis(index[table.index])
+
+
+def check_comparable(bindings: Mapping[Any, Binding]) -> None:
+    """Refuse models whose likelihoods are not of the same counts."""
+    (first, one), *rest = bindings.items()
+    for name, other in rest:
+        if difference := _difference(one, other):
             raise ModelError(
                 f"Models {first!r} and {name!r} {difference}, so their AICs cannot be compared."
             )
-    _check_rows({name: fit._solution.binding for name, fit in named.items()})
-
-    columns = ("n_parameters", "loglik", "aic", "aicc")
-    table = pd.DataFrame(
-        {column: [getattr(fit, column) for fit in named.values()] for column in columns},
-        index=pd.Index(list(named), name="model", tupleize_cols=False),
-    )
-    values = table[criterion]
-    if np.isposinf(values).all():
-        raise ModelError(
-            f"No model has a finite {criterion}: the data are too few for any of them."
-        )
-    table[f"delta_{criterion}"] = values - values.min()
-    support = np.exp((values.min() - values) / 2)
-    table["weight"] = support / support.sum()
-    table["status"] = [fit.status for fit in named.values()]
-    return table.sort_values(criterion, kind="stable")
+    if rest:
+        _check_rows(bindings)
 
 
 def _difference(one: Binding, other: Binding) -> str | None:

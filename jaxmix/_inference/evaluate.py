@@ -113,6 +113,6 @@ def likelihood(
     engine, points = engine_for(binding, max_abundance), starts(binding)[:1]
     if model.dynamics is not None and max_abundance is None:
         # A pure function cannot widen its bounds later, so they must suit the maximum too.
-        points.append(maximise(engine, {}, {}, 0, None)[0].theta)
+        points.append(maximise(engine, {}, progress=None)[0].theta)
     start = coefficients.transform @ points[0]
     return Likelihood(coefficients.names, start, coefficients.inverse, engine.function(points))

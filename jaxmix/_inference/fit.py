@@ -2,18 +2,23 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxmix._batches import whole_number
 from jaxmix._compile import in_float64
 from jaxmix._data import Counts, Detections
-from jaxmix._errors import FitWarning, ModelError, TruncationWarning, listing, silenced, warn
-from jaxmix._inference.maximise import maximise
+from jaxmix._errors import FitWarning, TruncationWarning, listing, silenced, warn
+from jaxmix._inference.maximise import check_scale, maximise
+from jaxmix._inference.starts import starts
 from jaxmix._inference.verdict import judge
 from jaxmix._likelihood import engine_for, packing, visits
 from jaxmix._likelihood.binding import Binding, bind, check_arguments
-from jaxmix._likelihood.engine import REAL_MASS, Truncation
+from jaxmix._likelihood.closed_engine import ClosedEngine
+from jaxmix._likelihood.coefficients import Vector
+from jaxmix._likelihood.engine import REAL_MASS, Engine, Truncation
+from jaxmix._optimise.batch import Climber
 from jaxmix._optimise.geometry import Geometry, survey
 from jaxmix._optimise.search import Summit, ascend
 from jaxmix._parts import Model
@@ -23,6 +28,17 @@ from jaxmix._results.solution import Solution
 _MOST_RESTARTS = 10_000
 # A bound that cuts off less than this cannot be what holds an estimate in place.
 _TRACE = 3e-8
+_FEW_STARTS = 4
+
+
+class Options(NamedTuple):
+    """The arguments of `fit` that hold for every form of a model that it tries."""
+
+    max_abundance: int | None
+    fixed: Mapping[str, float] | None
+    restarts: int
+    progress: bool | None
+    batched: bool = False  # whether whole climbs are worth compiling, as for many data sets
 
 
 @in_float64
@@ -53,22 +69,9 @@ def fit(
     Returns:
         A `Fit`. If its `status` is not "converged", a `FitWarning` says why and what to try.
     """
-    if (
-        isinstance(restarts, bool)
-        or not isinstance(restarts, int | np.integer)
-        or not 0 <= restarts <= _MOST_RESTARTS
-    ):
-        raise ModelError(f"restarts must be a whole number up to 10,000, but it is {restarts!r}.")
-    check_arguments(model, data)
-
-    def attempt(model: Model, start: Mapping[str, float] | None) -> Fit:
-        binding = bind(model, data)
-        return _fit(binding, max_abundance, start, fixed, restarts, progress)
-
-    forms = [dataclasses.replace(model, detection=x) for x in model.detection._choices()]
-    best = attempt(forms[0], start)
-    if len(forms) > 1:
-        best = _richest(best, forms[1:], attempt)
+    best = fitted(
+        model, data, start, Options(max_abundance, fixed, checked_restarts(restarts), progress)
+    )
     if not best.converged:
         warn(f"The fit's status is {best.status!r}. {best.message}", FitWarning)
     if flaws := _flaws(best):
@@ -76,8 +79,26 @@ def fit(
     return best
 
 
-def _flaws(fitted: Fit) -> list[str]:
-    return visits.flaws(fitted._solution.binding, fitted._solution.theta)
+def checked_restarts(restarts: Any) -> int:
+    """A user's `restarts`."""
+    return whole_number("restarts", restarts, 0, _MOST_RESTARTS)
+
+
+def fitted(
+    model: Model, data: Counts | Detections, start: Mapping[str, float] | None, options: Options
+) -> Fit:
+    """`fit`, without a warning about its status."""
+    check_arguments(model, data)
+
+    def attempt(model: Model, start: Mapping[str, float] | None) -> Fit:
+        return _fit(bind(model, data), start, options)
+
+    first, *richer = (dataclasses.replace(model, detection=x) for x in model.detection._choices())
+    return _richest(attempt(first, start), richer, attempt)
+
+
+def _flaws(found: Fit) -> list[str]:
+    return visits.flaws(found._solution.binding, found._solution.theta)
 
 
 def _richest(best: Fit, forms: list[Model], attempt: Callable[[Model, Any], Fit]) -> Fit:
@@ -95,19 +116,31 @@ def _richest(best: Fit, forms: list[Model], attempt: Callable[[Model, Any], Fit]
     return best
 
 
-def _fit(
-    binding: Binding,
-    max_abundance: int | None,
-    start: Mapping[str, float] | None,
-    fixed: Mapping[str, float] | None,
-    restarts: int,
-    progress: bool | None,
-) -> Fit:
+def _fit(binding: Binding, start: Mapping[str, float] | None, options: Options) -> Fit:
     coefficients = binding.coefficients
-    held, given = coefficients.read(fixed, "fixed"), coefficients.read(start, "start")
-    engine = engine_for(binding, max_abundance)
-    summit, origin = maximise(engine, held, given, restarts, progress)
-    geometry = survey(summit, coefficients.free(held), coefficients)
+    held, given = coefficients.read(options.fixed, "fixed"), coefficients.read(start, "start")
+    engine, defaults, first = engine_for(binding, options.max_abundance), starts(binding), []
+    if given:
+        check_scale(binding, origin := coefficients.moved(defaults[0], held), "fixed")
+        first = [coefficients.moved(origin, {**given, **held})]
+        check_scale(binding, first[0], "start")
+    batched = options.batched and isinstance(engine, ClosedEngine) and len(held) < len(defaults[0])
+    summit, origin = maximise(
+        engine,
+        held,
+        first,
+        restarts=options.restarts,
+        progress=options.progress,
+        defaults=defaults,
+        climber=Climber(engine, _FEW_STARTS) if batched else None,  # type: ignore[arg-type]
+    )
+    return concluded(engine, summit, origin, held)
+
+
+def concluded(engine: Engine, summit: Summit, origin: Vector, held: Mapping[int, float]) -> Fit:
+    """The fit that a search has come to, with its status and a check of any bound on N."""
+    binding, max_abundance = engine.binding, engine.bound
+    geometry = survey(summit, binding.coefficients.free(held), binding.coefficients)
     solution = Solution(engine, summit, geometry, origin, held)
 
     truncation = Truncation(max_abundance, 0.0)

@@ -1,6 +1,6 @@
 """The search for the highest maximum, over several starts."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from jaxmix._inference.starts import escapes, scattered, starts
 from jaxmix._likelihood.binding import Binding
 from jaxmix._likelihood.coefficients import Vector
 from jaxmix._likelihood.engine import Engine
+from jaxmix._optimise.batch import Climber
 from jaxmix._optimise.geometry import survey
 from jaxmix._optimise.search import Summit, ascend
 from jaxmix._parts import Link
@@ -22,39 +23,39 @@ _LARGEST_LOG = 250.0
 def maximise(
     engine: Engine,
     held: Mapping[int, float],
-    given: Mapping[int, float],
-    restarts: int,
-    progress: bool | None,
+    first: Sequence[Vector] = (),
+    *,
+    restarts: int = 0,
+    progress: bool | None = False,
+    defaults: list[Vector] | None = None,
+    climber: Climber | None = None,
 ) -> tuple[Summit, Vector]:
-    """The highest of the climbs from every start, and the first of the default starts."""
-    coefficients = engine.binding.coefficients
-    free = coefficients.free(held)
-    defaults = [coefficients.moved(point, held) for point in starts(engine.binding)]
+    """The highest of the climbs from every start, and the first of the default starts.
+
+    If a climb from one of the `first` points ends at a peak, the default starts are not tried.
+    """
+    binding, coefficients = engine.binding, engine.binding.coefficients
+    defaults = [coefficients.moved(point, held) for point in defaults or starts(binding)]
     origin = defaults[0]
-    check_scale(engine.binding, origin, "fixed")
-    extra = [
-        coefficients.moved(point, held) for point in scattered(engine.binding, origin, restarts)
-    ]
+    check_scale(binding, origin, "fixed")
+    extra = scattered(binding, origin, restarts)
 
     with Progress(progress) as watch:
 
         def highest(points: list[Vector], found: list[Summit]) -> Summit:
-            found = found + [ascend(engine, point, held, watch) for point in points]
+            if climber is not None:
+                found = found + climber(points, held)
+            for point in points if climber is None else ():
+                found = [*found, ascend(engine, point, held, watch, found)]
             top = max(summit.loglik for summit in found)
             return next(summit for summit in found if summit.loglik >= top - _BETTER)
 
-        if not given:
-            summit = highest(defaults + extra, [])
-        else:
-            start = coefficients.moved(origin, {**given, **held})
-            check_scale(engine.binding, start, "start")
-            summit = highest([start, *extra], [])
-            # A poor start can strand a climb on a plateau, which says nothing about the data.
-            if survey(summit, free, coefficients).kind != "peak":
-                summit = highest(defaults, [summit])
-        again = [coefficients.moved(point, held) for point in escapes(engine.binding, summit.theta)]
-        summit = highest(again, [summit])
-    return summit if held else _relabelled(engine, summit), origin
+        summit = highest([*(first or defaults), *extra], [])
+        # A poor start can strand a climb on a plateau, which says nothing about the data.
+        if first and survey(summit, coefficients.free(held), coefficients).kind != "peak":
+            summit = highest(defaults, [summit])
+        summit = highest(escapes(binding, summit.theta), [summit])
+    return relabelled(engine, summit, held), origin
 
 
 def check_scale(binding: Binding, theta: Vector, role: str) -> None:
@@ -70,10 +71,10 @@ def check_scale(binding: Binding, theta: Vector, role: str) -> None:
                 )
 
 
-def _relabelled(engine: Engine, summit: Summit) -> Summit:
+def relabelled(engine: Engine, summit: Summit, held: Mapping[int, float]) -> Summit:
     """The same maximum with its classes in their standard order, where the formulas allow it."""
     coefficients, model = engine.binding.coefficients, engine.binding.model
-    for part in (model.abundance, model.detection):
+    for part in () if held else (model.abundance, model.detection):
         if part is None or len(groups := part._groups()) == 1:
             continue
         predictors = [coefficients.predictors[group.name] for group in groups]

@@ -1,4 +1,4 @@
-"""A line that shows how a long fit is getting on."""
+"""A line that shows how a long job is getting on."""
 
 import math
 import sys
@@ -13,26 +13,21 @@ def _watched() -> bool:
     return "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
 
 
-class Progress:
-    """Called after each step. If `show` is None it appears only where watched, after a while."""
+class _Line:
+    """If `show` is None it appears only where it is watched, and after a while."""
 
     def __init__(self, show: bool | None) -> None:
         wait = 0.0 if show else _QUIET_SECONDS if show is None and _watched() else math.inf
         self._due = time.monotonic() + wait
-        self._steps, self._best = 0, -math.inf
         self._bar: Any = None
 
-    def __call__(self, loglik: float) -> None:
-        self._steps, self._best = self._steps + 1, max(self._best, loglik)
+    def _shown(self, **options: Any) -> bool:
         if self._bar is None and time.monotonic() >= self._due:
             # The text bar works in notebooks too, and needs no widgets there.
             from tqdm import tqdm
 
-            layout = "Fitting: step {n}{postfix} [{elapsed}]"
-            self._bar = tqdm(initial=self._steps - 1, bar_format=layout, leave=False)
-        if self._bar is not None:
-            self._bar.update()
-            self._bar.set_postfix_str(f"log-likelihood {self._best:.3f}")
+            self._bar = tqdm(leave=False, **options)
+        return self._bar is not None
 
     def __enter__(self) -> Self:
         return self
@@ -40,3 +35,28 @@ class Progress:
     def __exit__(self, *_: object) -> None:
         if self._bar is not None:
             self._bar.close()
+
+
+class Progress(_Line):
+    """Called after each step of a fit."""
+
+    _steps, _best = 0, -math.inf
+
+    def __call__(self, loglik: float) -> None:
+        if self._shown(initial=self._steps, bar_format="Fitting: step {n}{postfix} [{elapsed}]"):
+            self._bar.update()
+            self._bar.set_postfix_str(f"log-likelihood {max(self._best, loglik):.3f}")
+        self._steps, self._best = self._steps + 1, max(self._best, loglik)
+
+
+class Counter(_Line):
+    """Called with the number of things that have just been finished."""
+
+    def __init__(self, show: bool | None, total: int, label: str, done: int = 0) -> None:
+        super().__init__(show)
+        self._total, self._label, self._done = total, label, done
+
+    def __call__(self, more: int) -> None:
+        if self._shown(initial=self._done, total=self._total, desc=self._label, unit=""):
+            self._bar.update(more)
+        self._done += more

@@ -11,7 +11,7 @@ from jaxmix._likelihood.binding import Binding
 from jaxmix._likelihood.coefficients import Predictor
 from jaxmix._optimise.geometry import Geometry
 from jaxmix._optimise.search import Summit
-from jaxmix._parts import Link
+from jaxmix._parts import Link, PresenceAbsence
 from jaxmix._results.maximum import Verdict
 from jaxmix._results.solution import Solution
 
@@ -84,6 +84,15 @@ def judge(solution: Solution) -> Verdict:
             "boundary",
             "The likelihood is highest where no animal is missed, so there is no estimate of "
             f"{names}. {coefficients.predictors['detection'].group.if_high}{rest}",
+        )
+    if (
+        isinstance(binding.model.detection, PresenceAbsence)
+        and binding.tally.total[binding.used].all()
+    ):
+        return Verdict(
+            "boundary",
+            "Every visit found the species, so the likelihood keeps rising with abundance or "
+            f"detection, and there is no estimate of {names}. Use counts, or shorter visits.",
         )
     if geometry.kind == "ridge":
         message = f"The data cannot determine {names}: the likelihood is flat along a ridge."

@@ -121,6 +121,13 @@ class Binding:
         site, period = self.populations.site, self.populations.period
         return (period >= self.first[site]) & (period <= self.reach[site])
 
+    @property
+    def sample_size(self) -> int:
+        """AICc's n: the populations or sites with counts, or else the animals that were seen."""
+        if self.model.abundance is None:
+            return int(self.seen.sum())
+        return int(np.count_nonzero(self.coefficients.predictors["abundance"].used))
+
     def _valid(self, level: str) -> np.ndarray:
         predictors = self.coefficients.predictors.values()
         return np.all([p.valid for p in predictors if p.group.level == level], axis=0)
@@ -166,8 +173,11 @@ class Binding:
         ]
 
 
-def bind(model: Model, data: Counts | Detections) -> Binding:
-    """Bind a model to data, with a warning for any count that has to be left out."""
+def bind(model: Model, data: Counts | Detections, like: Binding | None = None) -> Binding:
+    """Bind a model to data, with a warning for any count that has to be left out.
+
+    It is held to the counts that `like` uses, which must have all of its covariates.
+    """
     check_arguments(model, data)
     counts, layout = tally.read(model, data)
     populations = origins = units.surveys(counts)
@@ -186,6 +196,13 @@ def bind(model: Model, data: Counts | Detections) -> Binding:
         for group in groups
     }
     kept, lacking = _without_gaps(model, layout, inputs, homes)
+    if like is not None:
+        kept, lacking = dataclasses.replace(like.tally, layout=layout), dict(like.lacking)
+        kept = (
+            kept
+            if like.tally.counts is not like.tally.layout.counts
+            else dataclasses.replace(kept, counts=layout.counts)
+        )
     used = kept.used
     if not used.any():
         cause = "is missing" if np.isnan(layout.total).all() else "is zero"

@@ -62,19 +62,20 @@ class ClosedEngine:
 
     def __init__(self, binding: Binding, max_abundance: int | None) -> None:
         self.binding = binding
-        self._bound = checked_bound(binding, max_abundance, packing.LARGEST_BOUND)
-        self._packed = packing.pack(binding, self._bound)
-        self.ceiling = packing.ceiling(binding) if self._bound is None else self._bound
+        self.bound = checked_bound(binding, max_abundance, packing.LARGEST_BOUND)
+        self._packed = packing.pack(binding, self.bound)
+        self.ceiling = packing.ceiling(binding) if self.bound is None else self.bound
 
     @functools.cached_property
     def _on_device(self) -> Closed:
         return jax.device_put(self._packed.likelihood)
 
     @functools.cached_property
-    def _everyone(self) -> packing.Packed:
+    def everyone(self) -> packing.Packed:
+        """The likelihood with a place for each population that has its covariates."""
         if (self.binding.known == (self.binding.visits > 0)).all():
             return self._packed
-        return packing.pack(self.binding, self._bound, unsurveyed=True)
+        return packing.pack(self.binding, self.bound, unsurveyed=True)
 
     def __getstate__(self) -> dict[str, Any]:
         # JAX arrays would come back from a pickle in float32.
@@ -85,7 +86,7 @@ class ClosedEngine:
 
     def _chosen(self, packed: packing.Packed, theta: Vector) -> Truncation:
         """Where the sum stops of itself."""
-        if not isinstance(packed.likelihood, Tiled) or self._bound is not None:
+        if not isinstance(packed.likelihood, Tiled) or self.bound is not None:
             return Truncation(None, 0.0)
         found = _reach(packed.likelihood, theta)
         lost = np.nan_to_num(packed.unpack(found.lost))
@@ -103,7 +104,7 @@ class ClosedEngine:
 
     def objective(self) -> Objective:
         if isinstance(self._on_device, Tiled):
-            return _Ascent(self._on_device, CRAMPED if self._bound is None else np.inf)
+            return _Ascent(self._on_device, CRAMPED if self.bound is None else np.inf)
         return functools.partial(_derivatives, self._on_device)
 
     def loglik(self, theta: Vector) -> float:
@@ -114,26 +115,26 @@ class ClosedEngine:
         return self._packed.likelihood
 
     def truncation(self, theta: Vector) -> Truncation:
-        if self._bound is None:
+        if self.bound is None:
             return self._chosen(self._packed, theta)
         wider = None
         if packing.needs_bound(self.binding) or not self.binding.model.detection._binomial:
-            wider = min(max(4 * self._bound, packing.ceiling(self.binding)), packing.LARGEST_BOUND)
+            wider = min(max(4 * self.bound, packing.ceiling(self.binding)), packing.LARGEST_BOUND)
         whole = ClosedEngine(self.binding, wider)._by_population(theta)
         lost = np.maximum(-np.expm1(self._by_population(theta) - whole), 0)
-        return report_loss(self._bound, lost, self.binding.populations.describe)
+        return report_loss(self.bound, lost, self.binding.populations.describe)
 
     def posterior(self, theta: Vector, level: float) -> dict[str, np.ndarray]:
-        self._check_room(self._everyone, theta)
-        return closed_posterior.summarise(self.binding, self._everyone, theta, level)
+        self._check_room(self.everyone, theta)
+        return closed_posterior.summarise(self.binding, self.everyone, theta, level)
 
     def sums(self, theta: Vector, weights: np.ndarray, quantity: Quantity) -> Sums:
-        self._check_room(self._everyone, theta)
-        moments = closed_posterior.by_population(self._everyone, theta)
+        self._check_room(self.everyone, theta)
+        moments = closed_posterior.by_population(self.everyone, theta)
         mean = np.where(weights.any(axis=0), moments[quantity], 0)
         variance = (
             mean * (1 - mean) if quantity == "occurrence" else moments[f"{quantity}_variance"]
         )
         variance = np.where(weights.any(axis=0), variance, 0)
-        gradients = [closed_posterior.gradient(self._everyone, theta, w, quantity) for w in weights]
+        gradients = [closed_posterior.gradient(self.everyone, theta, w, quantity) for w in weights]
         return Sums(weights @ mean, (weights * variance) @ weights.T, np.array(gradients))

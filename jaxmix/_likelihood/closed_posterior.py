@@ -25,7 +25,7 @@ _WIDEST, _WIDEST_WITH_COVERAGE = 1 << 22, 1 << 12
 _MASS = 1 - 1e-7
 
 
-def _cumulants(
+def cumulants(
     likelihood: Closed, eta: Predictors, block: Block
 ) -> dict[str, Callable[[BySite], BySite]]:
     """The log-likelihood with N, or the exposed number, tilted: its slopes are their moments."""
@@ -46,7 +46,7 @@ def _cumulants(
 def _estimands(likelihood: Closed, theta: Theta, block: Block) -> dict[str, Array]:
     eta = likelihood.predictors(theta, block)
     found: dict[str, Array] = {}
-    for name, function in _cumulants(likelihood, eta, block).items():
+    for name, function in cumulants(likelihood, eta, block).items():
         found["loglik"], found[name] = exact.mean(function, jnp.zeros_like(eta["abundance"]))
     log_empty = likelihood.abundance._log_pmf(eta, np.zeros((1, 1)))[0] - found["loglik"]
     return found | {"occurrence": 1 - jnp.exp(jnp.where(block.terms.peak > 0, -jnp.inf, log_empty))}
@@ -56,7 +56,7 @@ def _estimands(likelihood: Closed, theta: Theta, block: Block) -> dict[str, Arra
 def _all_sites(likelihood: Closed, theta: Theta) -> dict[str, Array]:
     def of_block(block: Block) -> dict[str, Array]:
         values, eta = _estimands(likelihood, theta, block), likelihood.predictors(theta, block)
-        for name, function in _cumulants(likelihood, eta, block).items():
+        for name, function in cumulants(likelihood, eta, block).items():
             values[f"{name}_variance"] = exact.variance(function, jnp.zeros_like(values[name]))
         return values | {"occurrence": values["occurrence"].clip(0, 1)}
 

@@ -21,6 +21,7 @@ _derivatives = compiled(conditional.Conditional.derivatives)
 class ConditionalEngine:
     """An `Engine` in which each animal seen stands for 1 / p* animals (Horvitz & Thompson 1952)."""
 
+    bound: int | None = None
     ceiling = 0
 
     def __init__(self, binding: Binding, max_abundance: int | None) -> None:

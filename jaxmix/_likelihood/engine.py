@@ -46,6 +46,7 @@ class Engine(Protocol):
     """A model's compiled programs, behind methods that take and give NumPy arrays."""
 
     binding: Binding
+    bound: int | None  # the user's max_abundance
     ceiling: int  # the largest N that a grid may reach
 
     def objective(self) -> Objective:

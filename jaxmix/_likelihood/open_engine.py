@@ -71,10 +71,10 @@ class OpenEngine:
 
     def __init__(self, binding: Binding, max_abundance: int | None) -> None:
         self.binding = binding
-        self._given = checked_bound(binding, max_abundance, bounds.LADDER[-1] - 1)
+        self.bound = checked_bound(binding, max_abundance, bounds.LADDER[-1] - 1)
         worst = int(binding.seen.argmax())
         self.ceiling = (
-            bounds.largest_bound(int(binding.seen[worst])) if self._given is None else self._given
+            bounds.largest_bound(int(binding.seen[worst])) if self.bound is None else self.bound
         )
         if binding.seen[worst] > self.ceiling:
             raise DataError(
@@ -108,7 +108,7 @@ class OpenEngine:
         return _Ascent(self)
 
     def _cramped(self, found: Pass) -> bool:
-        return self._given is None and found.lost.max() > CRAMPED
+        return self.bound is None and found.lost.max() > CRAMPED
 
     def _check_room(self, found: Pass, advice: str) -> None:
         if self._cramped(found):
@@ -124,9 +124,9 @@ class OpenEngine:
         self._check_room(found, "Look fewer periods ahead, or fit with a larger max_abundance.")
         fitted = self._recall(theta)
         lost = found.lost - (0 if fitted is None else fitted.lost)
-        if self._given is not None and lost.sum() > REAL_MASS:
+        if self.bound is not None and lost.sum() > REAL_MASS:
             warn(
-                f"max_abundance={self._given} cuts off real probability mass in periods after the "
+                f"max_abundance={self.bound} cuts off real probability mass in periods after the "
                 f"counts, most at {self.binding.origins.describe(int(lost.argmax()))}, so "
                 "abundance there comes out too low. Leave max_abundance out.",
                 TruncationWarning,
@@ -135,8 +135,8 @@ class OpenEngine:
 
     def loglik(self, theta: Vector) -> float:
         runner = self._runner(theta)
-        if self._given is not None:
-            runner.needs = np.full_like(runner.needs, self._given)
+        if self.bound is not None:
+            runner.needs = np.full_like(runner.needs, self.bound)
         found = runner.settled(smoothing(theta))
         if np.isfinite(found.value):
             self._check_room(found, "Check them, or set max_abundance to go further.")
@@ -146,11 +146,11 @@ class OpenEngine:
     def function(self, points: list[Vector]) -> Chunks:
         series = self._series
         needs = np.full(len(series.last), self.ceiling)
-        if self._given is None:
+        if self.bound is None:
             found = np.max([self._runner(theta).needs for theta in points], axis=0)
             needs = found + found // 4
         # Nothing runs beside these chunks, so large matrix products must fill the cores.
-        cells = 1 << (16 if self._given and series.shared else 14)
+        cells = 1 << (16 if self.bound and series.shared else 14)
         planner = bounds.Planner(series, self.ceiling, cells, bounds.FINE_LADDER)
         by_width: dict[int, list[Chunk]] = {}
         for width, bound, members in planner.plan(series.sites, needs[series.sites]):
@@ -164,20 +164,20 @@ class OpenEngine:
 
     def truncation(self, theta: Vector) -> Truncation:
         found = self._recall(theta) or self._runner(theta).settled(smoothing(theta))
-        if self._given is None:
+        if self.bound is None:
             return Truncation(max(batch.bound for batch in found.batches), float(found.lost.max()))
         lost = np.where(self._series.last >= 0, found.lost, np.nan)
         if found.lost.sum() > 1e-4:
             # The estimate of what is lost is made for small losses, so measure a large one.
-            ceiling = max(bounds.largest_bound(int(self.binding.seen.max())), self._given)
+            ceiling = max(bounds.largest_bound(int(self.binding.seen.max())), self.bound)
             cut, whole = (
                 self._runner(theta, None, top)
                 .settled(smoothing(theta))
                 .by_site(lambda x: x.by_site)
-                for top in (self._given, ceiling)
+                for top in (self.bound, ceiling)
             )
             lost = np.maximum(-np.expm1(cut - whole), 0)
-        return report_loss(self._given, lost, self.binding.origins.describe)
+        return report_loss(self.bound, lost, self.binding.origins.describe)
 
     def ahead(self, steps: Mapping[str, StepTable], sites: np.ndarray) -> Outlook:
         """Some sites over these steps, which go on from the study's into later periods."""

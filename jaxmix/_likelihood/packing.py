@@ -29,11 +29,11 @@ class Packed(NamedTuple):
     members: Int[np.ndarray, "block site"]
     populations: int
 
-    def unpack(self, values: Any) -> Float[np.ndarray, " population"]:
+    def unpack(self, values: Any) -> Float[np.ndarray, "... population"]:
         """Values by block and place, put back in the populations' order; NaN for absentees."""
-        unpacked = np.full(self.populations + 1, np.nan)
-        unpacked[self.members] = values
-        return unpacked[:-1]
+        unpacked = np.full((*values.shape[:-2], self.populations + 1), np.nan)
+        unpacked[..., self.members] = values
+        return unpacked[..., :-1]
 
 
 def ceiling(binding: Binding) -> int:
@@ -76,6 +76,11 @@ def needs_bound(binding: Binding) -> bool:
     """Whether some population's exact sum is too long to tabulate."""
     lengths = binding.totals.sum(axis=0) - binding.seen
     return bool(binding.model.detection._binomial and lengths.max() > _MOST_TERMS)
+
+
+def within_reach(binding: Binding, totals: Any) -> bool:
+    """Whether the exact sum surely suits these counts, laid out as the binding's are."""
+    return not binding.model.detection._binomial or totals.max() * len(binding.rows) <= _MOST_TERMS
 
 
 def _check_length(binding: Binding) -> None:

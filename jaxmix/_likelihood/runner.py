@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxmix import _batches
 from jaxmix._compile import in_float64
 from jaxmix._likelihood import bounds
 from jaxmix._likelihood.emission import Chunk
@@ -81,10 +82,13 @@ class Runner:
         ]
         self._compiled.update(leaders)
         done: dict[int, Any] = {}
-        with concurrent.futures.ThreadPoolExecutor(_THREADS) as pool:
-            for wave in (False, True):
-                todo = [i for i, waits in enumerate(waiting) if waits == wave]
-                done.update(zip(todo, pool.map(run, todo), strict=True))
+        if _batches.has_cores():
+            with concurrent.futures.ThreadPoolExecutor(_THREADS) as pool:
+                for wave in (False, True):
+                    todo = [i for i, waits in enumerate(waiting) if waits == wave]
+                    done.update(zip(todo, pool.map(run, todo), strict=True))
+        else:
+            done = {i: run(i) for i in range(len(batches))}
         results = [done[i] for i in range(len(batches))]
 
         lost, needs, narrow = np.zeros(len(self.needs) + 1), np.append(self.needs, 0), False

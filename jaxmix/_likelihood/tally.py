@@ -22,19 +22,23 @@ def read(model: Model, data: Counts | Detections) -> tuple[Counts, Layout]:
     if isinstance(data, Detections) and model.abundance is not None:
         data, cut, notices = _tallied(model, data)
     counts = data._counts if isinstance(data, Detections) else data
-    sheet = Sheet(counts._count, counts._describe_row, counts._source, truncation=cut)
+    sheet = sheet_of(counts)._replace(truncation=cut)
     if isinstance(data, Detections):
         sheet = sheet._replace(
             history=data._history, distance=data._distance, truncation=data._truncation
         )
-    elif (cells := counts._cells) is not None:
-        columns = zip(
-            cells.names, cells.labels, cells.ordered, cells.codes, cells.origins, strict=True
-        )
-        axes = tuple(Axis(*column) for column in columns)
-        sheet = sheet._replace(axes=axes, counts=cells.count, listed=cells.listed)
     layout = model.detection._layout(sheet)
     return counts, dataclasses.replace(layout, notices=(*notices, *layout.notices))
+
+
+def sheet_of(counts: Counts) -> Sheet:
+    """Counts as a detection part is shown them."""
+    sheet = Sheet(counts._count, counts._describe_row, counts._source)
+    if (cells := counts._cells) is None:
+        return sheet
+    columns = zip(cells.names, cells.labels, cells.ordered, cells.codes, cells.origins, strict=True)
+    axes = tuple(Axis(*column) for column in columns)
+    return sheet._replace(axes=axes, counts=cells.count, listed=cells.listed)
 
 
 def _tallied(model: Model, data: Detections) -> tuple[Counts, float | None, Any]:

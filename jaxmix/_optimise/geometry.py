@@ -1,7 +1,8 @@
 """The shape of a likelihood around the end of a climb: a peak, a ridge, or a slope without end."""
 
 import dataclasses
-from typing import Literal
+import functools
+from typing import Any, Literal
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -67,11 +68,8 @@ def survey(
         return Geometry("runaway", free[:, :0], free)
     curvature, axes = np.linalg.eigh(free.T @ summit.information @ free)
     axes = free @ axes
-    gain = 50 * tolerance(summit.loglik)
-    residual = 10 * np.linalg.norm(summit.gradient @ free) if summit.settled else 0.0
-
-    def noise(reach: np.ndarray | float) -> np.ndarray | float:
-        return gain * reach**2 + residual * reach
+    residual = np.linalg.norm(summit.gradient @ free) if summit.settled else 0.0
+    noise = functools.partial(_noise, summit.loglik, residual)
 
     # Measuring a reach takes a pass over the data, which most fits can do without.
     level = np.full(len(curvature), noise(coefficients.longest_reach))
@@ -86,6 +84,26 @@ def survey(
         return Geometry("peak", root, flat)
     away = any(_runs_away(p, summit.theta, flat) for p in predictors)
     return Geometry("runaway" if away else "ridge", root, flat)
+
+
+def plain_peaks(
+    summits: Any, free: Float[np.ndarray, "coef free"], coefficients: Coefficients
+) -> tuple[Bool[np.ndarray, " job"], Float[np.ndarray, "job coef"]]:
+    """Which of many summits `survey` would surely call a peak, and their coefficients' errors."""
+    sound = summits.settled & np.isfinite(summits.information).all(axis=(1, 2))
+    information = np.where(sound[:, None, None], free.T @ summits.information @ free, 0)
+    curvature, axes = np.linalg.eigh(information)
+    residual = np.linalg.norm(summits.gradient @ free, axis=1)
+    plain = sound & (
+        curvature[:, 0] >= _noise(summits.loglik, residual, coefficients.longest_reach)
+    )
+    curvature = np.where(plain[:, None], curvature, 1)[:, None]
+    return plain, np.sqrt(((coefficients.transform @ free @ axes) ** 2 / curvature).sum(axis=2))
+
+
+def _noise(loglik: Any, residual: Any, reach: Any) -> Any:
+    """The curvature that a slope without end may have left, along a move of this reach."""
+    return 50 * tolerance(loglik) * reach**2 + 10 * residual * reach
 
 
 def _at_ceiling(summit: Summit, free: np.ndarray, coefficients: Coefficients) -> Geometry:

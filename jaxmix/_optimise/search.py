@@ -1,6 +1,6 @@
 """The loop that climbs a likelihood from one starting point."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +11,7 @@ from jaxmix._compile import compiled
 from jaxmix._likelihood.engine import Engine, Objective, OutOfRoom
 from jaxmix._optimise.newton import NewtonState, tolerance, trust_region_newton
 
-_MOST_STEPS = 500
+MOST_STEPS = 500
 
 
 class Summit(NamedTuple):
@@ -30,11 +30,14 @@ class Summit(NamedTuple):
 _NEWTON = trust_region_newton()
 
 
-@compiled
-def _advance(theta: Any, state: NewtonState, free: Any, found: tuple) -> tuple[Any, Any]:
+def step_from(theta: Any, state: NewtonState, free: Any, found: tuple) -> tuple[Any, Any]:
+    """The next point and state, given the log-likelihood and its derivatives at this one."""
     value, gradient, hessian = (-x for x in found)
     step, state = _NEWTON.update(gradient, state, theta, value=value, hessian=hessian, free=free)
     return optax.apply_updates(theta, step), state
+
+
+_advance = compiled(step_from)
 
 
 def climb(
@@ -42,14 +45,16 @@ def climb(
     start: Float[np.ndarray, " coef"],
     free: Float[np.ndarray, "coef free"],
     watch: Callable[[float], None] | None = None,
+    known: Sequence[Summit] = (),
 ) -> Summit:
     """Maximise from `start`, moving only along the orthonormal columns of `free`.
 
-    `watch` is told the best log-likelihood after each step.
+    `watch` is told the best log-likelihood after each step. A climb that is plainly on its way to
+    a `known` summit ends there.
     """
     theta, state, steps, cramped = start, _NEWTON.init(start), 0, False
     projector = free @ free.T
-    while not state.done and steps < _MOST_STEPS:
+    while not state.done and steps < MOST_STEPS:
         try:
             found = objective(theta)
         except OutOfRoom:
@@ -59,6 +64,9 @@ def climb(
             return Summit(start, float(found[0]), start, projector, 0, bool(np.isfinite(found[0])))
         theta, state = _advance(theta, state, projector, found)
         steps += 1
+        for summit in known:
+            if _bound_for(summit, state, np.asarray(theta), free):
+                return summit
         if watch is not None:
             watch(-float(state.best.value))
     best, value, gradient, hessian, remaining = map(np.asarray, (*state.best, state.remaining))
@@ -67,11 +75,23 @@ def climb(
     return Summit(best, -float(value), -gradient, hessian, steps, settled, cramped)
 
 
+def _bound_for(summit: Summit, state: NewtonState, target: np.ndarray, free: np.ndarray) -> bool:
+    """Whether a climb aims within a standard error of a sharp peak, and expects no more than it."""
+    hoped = float(state.remaining) - float(state.best.value)
+    if not (summit.settled and not summit.pinned and abs(hoped - summit.loglik) < 0.5):
+        return False
+    move = target - summit.theta
+    # On a flat top a standard error is a long way, and may hold another maximum.
+    sharp = np.linalg.eigvalsh(free.T @ summit.information @ free)[0] > 10
+    return bool(sharp and move @ summit.information @ move < 1)
+
+
 def ascend(
     engine: Engine,
     start: Float[np.ndarray, " coef"],
     held: Mapping[int, float],
     watch: Callable[[float], None] | None = None,
+    known: Sequence[Summit] = (),
 ) -> Summit:
     """Maximise over the coefficients that are not held, keeping each within its ceiling."""
     coefficients = engine.binding.coefficients
@@ -79,7 +99,9 @@ def ascend(
     walls = {at: top for at, top in coefficients.ceilings.items() if at not in held}
     start = coefficients.moved(start, held)
     beyond = {at: top for at, top in walls.items() if coefficients.transform[at] @ start > top}
-    summit = climb(engine.objective(), coefficients.moved(start, {**held, **beyond}), free, watch)
+    summit = climb(
+        engine.objective(), coefficients.moved(start, {**held, **beyond}), free, watch, known
+    )
     if not walls or summit.settled or summit.cramped or not np.isfinite(summit.loglik):
         return summit
     # There is no likelihood beyond a ceiling, so a climb stalls against it. Go on along it.

@@ -22,6 +22,7 @@ from jaxmix._parts.dynamics import (
     Ricker,
     Trend,
 )
+from jaxmix._parts.leslie import Leslie
 from jaxmix._parts.model import Model
 from jaxmix._parts.multinomial import Multinomial
 from jaxmix._parts.occasions import CaptureHistory, DependentObservers, Removal
@@ -43,6 +44,7 @@ __all__ = [
     "Exponential",
     "Gompertz",
     "Group",
+    "Leslie",
     "Link",
     "Model",
     "Multinomial",

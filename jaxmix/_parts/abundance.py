@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxmix._errors import ModelError
-from jaxmix._kernels import exact, grid
+from jaxmix._kernels import draws, exact, grid
 from jaxmix._parts.part import Group, Guess, Link, Part, Predictors
 
 _BySite = Float[Array, " site"]
@@ -89,7 +89,7 @@ class Poisson(Abundance):
         return exact.log_poisson_sum(eta["abundance"], log_missed, series)
 
     def _sample(self, eta: Predictors, key: PRNGKeyArray) -> _Draws:
-        return jax.random.poisson(key, jnp.exp(eta["abundance"]))
+        return draws.poisson(key, jnp.exp(eta["abundance"])).astype(int)
 
     def _guesses(self, log_abundance: np.ndarray) -> list[Guess]:
         return [{"abundance": log_abundance}]
@@ -121,10 +121,9 @@ class NegativeBinomial(Abundance):
         return exact.log_negative_binomial_sum(eta["abundance"], log_size, log_missed, series)
 
     def _sample(self, eta: Predictors, key: PRNGKeyArray) -> _Draws:
-        spread_key, count_key = jax.random.split(key)
-        log_size = self._log_size(eta)
-        log_spread = jax.random.loggamma(spread_key, jnp.exp(log_size)) - log_size
-        return jax.random.poisson(count_key, jnp.exp(eta["abundance"] + log_spread))
+        return draws.negative_binomial(key, jnp.exp(eta["abundance"]), self._log_size(eta)).astype(
+            int
+        )
 
     def _guesses(self, log_abundance: np.ndarray) -> list[Guess]:
         return [{"abundance": log_abundance, "dispersion": 0.5}]
@@ -266,7 +265,7 @@ class PoissonMixture(Abundance):
         log_means, log_shares = self._by_class(eta)
         chosen = jax.random.categorical(class_key, log_shares, axis=0)
         log_mean = jnp.take_along_axis(log_means, chosen[None], axis=0)[0]
-        return jax.random.poisson(count_key, jnp.exp(log_mean))
+        return draws.poisson(count_key, jnp.exp(log_mean)).astype(int)
 
     def _guesses(self, log_abundance: np.ndarray) -> list[Guess]:
         # Mixtures have several maxima: try close and distant classes, with the top rare or common.

@@ -12,12 +12,13 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from scipy.special import logit
 
 from jaxmix._errors import DataError, DataWarning, ModelError, counted, warn
-from jaxmix._kernels import grid
+from jaxmix._kernels import draws, grid
 from jaxmix._kernels.special import log_one_minus_exp, log_rising
 from jaxmix._parts.part import Group, Guess, Link, Part, Predictors
 from jaxmix._parts.sheet import Binning, Layout, Sheet, visits_listed
 
 ByRow = Float[Array, " row"]
+Axes = dict[str, tuple[str, ...]]  # the labels in each column of cells
 Marks = Mapping[str, Array | np.ndarray]  # each (..., cell, #row), or one number
 _ByN = Float[Array, "row n"]
 _Support = Float[Array, "#row n"]
@@ -88,6 +89,26 @@ class Detection(Part):
         """The log of the chance that one animal is counted."""
         return log_one_minus_exp(self._thinning(eta, records, marks).log_missed)
 
+    def _fitted(
+        self, eta: Predictors, records: Records, marks: Marks, mean: ByRow
+    ) -> Float[Array, "*cell row"]:
+        """The counts that are expected where N has this mean."""
+        return mean * jnp.exp(self._log_seen(eta, records, marks))
+
+    def _cells_for(self, axes: Axes) -> Axes:
+        """The cells that simulated counts need, given those of the design."""
+        return axes
+
+    def _trace(
+        self, eta: Predictors, marks: Marks, luck: Float[Array, "draw row"]
+    ) -> dict[str, Array]:
+        """Whether each animal is `seen`, and its `history` or `distance`, from uniform draws.
+
+        The first three draws are for its class, its place and its being noticed there, and the
+        others for its occasions.
+        """
+        raise ModelError(f"{type(self).__name__} does not tell animals apart.")
+
     def _binning(self) -> Binning:
         """How to tally single animals by site."""
         raise ModelError(
@@ -119,6 +140,10 @@ class Detection(Part):
         """The `Distance` that gives each site an area, if there is one."""
         return None
 
+    def _with_plot(self, plot: Any) -> Any:
+        """The part with another `_plot`."""
+        return plot
+
 
 class _Repeated(Detection):
     """One count for each visit, with the logit of the chance of finding each animal."""
@@ -147,7 +172,7 @@ class _Repeated(Detection):
 
 
 def _found(n: Int[Array, " row"], chance: ByRow, key: PRNGKeyArray) -> ByRow:
-    return jax.random.binomial(key, jnp.asarray(n, chance.dtype), chance)
+    return draws.binomial(key, jnp.asarray(n, chance.dtype), chance)
 
 
 @final
@@ -235,6 +260,10 @@ class PresenceAbsence(_Repeated):
         self, eta: Predictors, marks: Marks, n: Int[Array, " row"], key: PRNGKeyArray
     ) -> ByRow:
         return jnp.minimum(_found(n, jax.nn.sigmoid(eta["detection"]), key), 1)
+
+    def _fitted(self, eta: Predictors, records: Records, marks: Marks, mean: ByRow) -> ByRow:
+        # This is exact where N is Poisson.
+        return -jnp.expm1(-super()._fitted(eta, records, marks, mean))
 
     def _starts(self, layout: Layout, chance: float) -> list[Start]:
         return super()._starts(layout, 0.3)

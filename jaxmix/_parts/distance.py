@@ -8,14 +8,14 @@ from typing import Any, ClassVar, Literal, Self, final
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 from jaxmix._errors import DataError, ModelError
 from jaxmix._formulas import parse_formula
 from jaxmix._kernels import sighting
 from jaxmix._kernels.breaks import beyond, on, share_of
 from jaxmix._parts import bands
-from jaxmix._parts.detection import Marks, Start
+from jaxmix._parts.detection import Axes, Marks, Start
 from jaxmix._parts.multinomial import Chances, Multinomial
 from jaxmix._parts.options import Numbers, as_numbers, as_plain, check_choice, is_number, is_whole
 from jaxmix._parts.part import Group, Guess, Link, Predictors
@@ -99,7 +99,7 @@ class Distance(Multinomial):
             self.transect != "line" or not isinstance(self.length, str)
         ):
             raise ModelError("length names the column of line lengths, and needs transect='line'.")
-        for unit in filter(None, (self.unit, self.length_unit)):
+        for unit in (x for x in (self.unit, self.length_unit) if x is not None):
             check_choice("unit", unit, _METRES)
         if self.length_unit is not None and (self.unit is None or self.length is None):
             raise ModelError("length_unit needs length= and the unit of the distances, unit=, too.")
@@ -216,6 +216,22 @@ class Distance(Multinomial):
             jnp.where(missed > -1e4 * rounding, jnp.maximum(missed, rounding), jnp.nan)
         )
         return Chances(cells - log_area, seen, missed)
+
+    def _cells_for(self, axes: Axes) -> Axes:
+        if self.breaks is None or len(axes) > 1:
+            return axes
+        bands = tuple(map(str, range(1, len(self.breaks))))
+        # Detections that were tallied for this part have only the bands within its truncation.
+        kept = bands[: len(self._kept_breaks() or ()) - 1]
+        return {next(iter(axes), "band"): bands} if list(axes.values()) in ([], [kept]) else axes
+
+    def _trace(
+        self, eta: Predictors, marks: Marks, luck: Float[Array, "draw row"]
+    ) -> dict[str, Array]:
+        power, inner = 1 + (self.transect == "point"), marks["inner"]
+        r = (inner**power + (1 - luck[1]) * (1 - inner**power)) ** (1 / power)
+        chance = jnp.exp(sighting.log_chance(self._curve(eta, marks), r[None]))[0]
+        return {"seen": luck[2] < chance, "distance": r * jnp.exp(marks["log_outer"])}
 
     def _may_be_flawed(self) -> bool:
         return bool(self.orders)

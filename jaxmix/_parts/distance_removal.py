@@ -6,12 +6,12 @@ from typing import Any, ClassVar, Self, final
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 from scipy.special import gammaln
 
 from jaxmix._errors import DataError, DataWarning, ModelError, counted, warn
 from jaxmix._parts import histories
-from jaxmix._parts.detection import Marks, Start
+from jaxmix._parts.detection import Axes, Marks, Start
 from jaxmix._parts.distance import Distance
 from jaxmix._parts.multinomial import Chances, Multinomial
 from jaxmix._parts.occasions import Removal
@@ -136,6 +136,21 @@ class DistanceRemoval(Multinomial):
     def _relabelled(self, eta: dict[str, np.ndarray]) -> Guess | None:
         guess = self.removal._relabelled(_for_removal(eta))
         return None if guess is None else _renamed(guess)
+
+    def _cells_for(self, axes: Axes) -> Axes:
+        if len(pairs := list(axes.items())) > 1:
+            return self.distance._cells_for(dict(pairs[:1])) | dict(pairs[1:])
+        return self.distance._cells_for({}) | self.removal._cells_for(axes)
+
+    def _trace(
+        self, eta: Predictors, marks: Marks, luck: Float[Array, "draw row"]
+    ) -> dict[str, Array]:
+        far = self.distance._trace(eta, marks, luck)
+        soon = self.removal._trace(_for_removal(eta), marks, luck)
+        return far | soon | {"seen": far["seen"] & soon["seen"]}
+
+    def _with_plot(self, plot: Distance) -> Self:
+        return dataclasses.replace(self, distance=plot)
 
     def _may_be_flawed(self) -> bool:
         return self.distance._may_be_flawed()

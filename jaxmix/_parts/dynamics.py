@@ -15,6 +15,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from scipy.special import logit
 
 from jaxmix._errors import ModelError
+from jaxmix._kernels import draws
 from jaxmix._kernels.transitions import Branch
 from jaxmix._parts.abundance import Abundance
 from jaxmix._parts.part import Group, Guess, Link, Part, Predictors
@@ -128,11 +129,18 @@ class Dynamics(Part):
             mean = jnp.where(
                 jax.random.bernoulli(zero_key, branch.weight), mean, barren[0].immigration
             )
-        after = jax.random.poisson(arrival_key, mean)
+        after = draws.poisson(arrival_key, jnp.broadcast_to(mean, before.shape))
         if branch.logit_survival is not None:
-            alive = jax.random.binomial(survival_key, before, jax.nn.sigmoid(branch.logit_survival))
-            after = after + alive.astype(after.dtype)
-        return after[:, 0]
+            after += draws.binomial(survival_key, before, jax.nn.sigmoid(branch.logit_survival))
+        return after[:, 0].astype(n.dtype)
+
+    def _begin(self, n: Int[Array, " site"], key: PRNGKeyArray) -> Array:
+        """The state that `_sample` steps on, for a first N. Its last axis is the sites."""
+        return n
+
+    def _census(self, state: Array) -> Int[Array, " site"]:
+        """The N of a state."""
+        return state
 
     def _guesses(self, trend: Trend) -> list[Guess]:
         """Places to start a fit from."""

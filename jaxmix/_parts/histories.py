@@ -55,6 +55,23 @@ def _history_layout(
     )
 
 
+def every_history(axes: dict[str, tuple[str, ...]]) -> dict[str, tuple[str, ...]]:
+    """A cell for each possible history, given some of the histories or else the occasions."""
+    ((name, labels),) = axes.items()
+    spelled = not "".join(labels).strip("01")
+    occasions = len(labels[0]) if spelled else len(labels)
+    if spelled and (len(labels) == 2**occasions - 1 or len(set(map(len, labels))) > 1):
+        return axes
+    if occasions > _MOST_LISTED:
+        raise DataError(
+            f"Counts by history can be simulated for up to {_MOST_LISTED} occasions, not "
+            f"{occasions}. A model without abundance can draw detections one by one."
+        )
+    return {
+        name if spelled else "history": tuple(f"{i:0{occasions}b}" for i in range(1, 2**occasions))
+    }
+
+
 def of_passes(part: object, sheet: Sheet) -> Layout:
     """A cell for each occasion of first detection."""
     if sheet.of_animals:

@@ -11,7 +11,7 @@ from jaxmix._parts.detection import Detection
 from jaxmix._parts.dynamics import Dynamics
 from jaxmix._parts.multinomial import Multinomial
 from jaxmix._parts.options import in_formula
-from jaxmix._parts.part import Group
+from jaxmix._parts.part import Group, Part
 
 
 @final
@@ -54,6 +54,10 @@ class Model:
     def __repr__(self) -> str:
         names = ("abundance", "detection", "dynamics", *(["coverage"] if self.coverage else []))
         return f"Model({', '.join(f'{name}={getattr(self, name)!r}' for name in names)})"
+
+    def _all_parts(self) -> tuple[Part, ...]:
+        given = (self.abundance, self.detection, self.dynamics, self.coverage)
+        return tuple(piece for part in given if part is not None for piece in part._pieces())
 
     def _groups(self) -> tuple[Group, ...]:
         """Every group, with the means and detection ahead of the distribution's other groups."""

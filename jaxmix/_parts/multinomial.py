@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 from scipy.special import expit
 
+from jaxmix._kernels import draws
 from jaxmix._parts.detection import ByRow, Detection, Marks, Records, Start, Thinning
 from jaxmix._parts.part import Group, Link, Predictors
 from jaxmix._parts.sheet import Layout
@@ -84,8 +85,12 @@ class Multinomial(Detection):
         self, eta: Predictors, marks: Marks, n: Int[Array, " row"], key: PRNGKeyArray
     ) -> Float[Array, "cell row"]:
         cells = jnp.exp(self._chances(eta, Records(jnp.zeros(len(n))), marks).cells)
-        chances = jnp.vstack([cells, jnp.maximum(1 - cells.sum(axis=0), 0)])
-        return jax.random.multinomial(key, jnp.asarray(n, cells.dtype), chances.T).T[:-1]
+        return draws.multinomial(key, jnp.asarray(n, cells.dtype), cells)
+
+    def _fitted(
+        self, eta: Predictors, records: Records, marks: Marks, mean: ByRow
+    ) -> Float[Array, "cell row"]:
+        return mean[None] * jnp.exp(self._chances(eta, records, marks).cells)
 
     def _starts(self, layout: Layout, chance: float) -> list[Start]:
         starts = self._own_starts(layout)

@@ -19,7 +19,7 @@ from jaxmix._errors import DataError, FormulaError, ModelError, counted
 from jaxmix._formulas import parse_formula
 from jaxmix._kernels.special import log_one_minus_exp
 from jaxmix._parts import histories
-from jaxmix._parts.detection import Marks, Start
+from jaxmix._parts.detection import Axes, Marks, Start
 from jaxmix._parts.multinomial import LOG_NEVER, Chances, Multinomial
 from jaxmix._parts.options import Numbers, as_numbers, as_plain, is_number, is_whole
 from jaxmix._parts.part import Group, Guess, Link, Predictors
@@ -155,6 +155,33 @@ class _Occasions(Multinomial):
         return Chances(
             *(jax.nn.logsumexp(x + w, axis=0) for x, w in zip(by_class, weights, strict=True))
         )
+
+    def _cells_for(self, axes: Axes) -> Axes:
+        if len(axes) > 1:
+            return axes
+        known = len(self.durations or ()) or 2 * isinstance(self, DependentObservers)
+        if not (axes or known):
+            raise DataError(
+                f"To simulate {type(self).__name__}, the design must say how many passes, "
+                f"intervals "
+                "or observers there are, as survey_design(..., occasions=3) does."
+            )
+        axes = axes or {"interval": tuple(str(t + 1) for t in range(known))}
+        return axes if self._removes else histories.every_history(axes)
+
+    def _trace(
+        self, eta: Predictors, marks: Marks, luck: Float[Array, "draw row"]
+    ) -> dict[str, Array]:
+        chances = jnp.exp(self._log_outcomes(eta["detection"])[1])
+        own = chances[0]
+        if self.classes > 1:
+            shares = jax.nn.softmax(jnp.pad(eta["share"], [(1, 0), (0, 0)]), axis=0)
+            kind = (jnp.cumsum(shares, axis=0)[:-1] < luck[:1]).sum(axis=0)
+            own = jnp.take_along_axis(chances, kind[None, None, None], axis=0)[0]
+        first, again = luck[3:] < own[0], luck[3:] < own[-1]
+        before = jnp.cumsum(first, axis=0) > first
+        history = jnp.where(before, again & (not self._removes), first)
+        return {"seen": history.any(axis=0), "history": history}
 
     def _own_starts(self, layout: Layout) -> list[Start]:
         history, pooled = layout.marks["history"], layout.pooled()

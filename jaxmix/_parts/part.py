@@ -4,13 +4,13 @@ import abc
 import dataclasses
 import enum
 from collections.abc import Mapping
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Float
-from scipy.special import expit
+from scipy.special import expit, logit
 
 from jaxmix._errors import ModelError
 from jaxmix._formulas import parse_formula
@@ -37,6 +37,14 @@ class Link(enum.Enum):
             if self is Link.CLOGLOG:
                 return -np.expm1(-np.exp(value))
             return np.exp(value) if self is Link.LOG else value
+
+    def of(self, value: Any) -> Any:
+        """From the natural scale to the link one."""
+        if self is Link.LOGIT:
+            return logit(value)
+        if self is Link.CLOGLOG:
+            return np.log(-np.log1p(-value))
+        return np.log(value) if self is Link.LOG else value
 
     def slope(self, value: np.ndarray) -> np.ndarray:
         """The derivative of `inverse`."""
@@ -74,6 +82,14 @@ class Part(eqx.Module):
     def _without_formulas(self) -> Self:
         """The part as compiled code sees it, so that models of one shape share a program."""
         return jax.tree.map(lambda _: None, self)
+
+    def _pieces(self) -> tuple["Part", ...]:
+        """The part, and any that it is made of."""
+        inner = (getattr(self, field.name) for field in dataclasses.fields(self))
+        return (self, *(x for x in inner if isinstance(x, Part)))
+
+    def _check_fittable(self) -> None:
+        """Refuse if the part has a sampler but no likelihood."""
 
     def _check_options(self) -> None:
         """Refuse options that `_groups` could not work with."""

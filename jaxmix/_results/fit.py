@@ -5,6 +5,7 @@ from typing import Any, Literal, final
 
 import pandas as pd
 
+from jaxmix._batches import whole_number
 from jaxmix._compile import in_float64
 from jaxmix._errors import FitWarning, ModelError, warn
 from jaxmix._results import (
@@ -22,7 +23,10 @@ from jaxmix._results.estimate import Estimate
 from jaxmix._results.forecast import Forecast
 from jaxmix._results.maximum import Maximum
 from jaxmix._results.solution import Solution
-from jaxmix._results.summary import Text, summarise
+from jaxmix._results.summary import Text, summarise, wrapped
+from jaxmix._simulation import designs
+from jaxmix._simulation.residuals import residuals
+from jaxmix._simulation.simulators import Simulator
 
 
 @final
@@ -40,7 +44,7 @@ class Fit(Maximum):
 
     def summary(self) -> str:
         """The model, the data, the estimates and the status, as text to print."""
-        return Text(summarise(self))
+        return Text(summarise(self) if self._found else wrapped(f"Status: failed. {self.message}"))
 
     @in_float64
     def predict(
@@ -247,6 +251,36 @@ class Fit(Maximum):
             level: The intervals' coverage.
         """
         return forecast.forecast(self._trusted(), periods, newdata, sites, level)
+
+    @in_float64
+    def simulate(self, *, seed: int, replicates: int | None = None) -> Any:
+        """`jaxmix.simulate` at the estimates, with the fit's own layout, gaps and covariates."""
+        count = 1 if replicates is None else whole_number("replicates", replicates)
+        solution = self._trusted()
+        binding = designs.at_fitted_reach(designs.completed(solution.binding))
+        found = Simulator(binding, solution.theta, seed).for_user(count)
+        return found[0] if replicates is None else found
+
+    @in_float64
+    def residuals(
+        self,
+        by: Literal["observation", "site"] = "observation",
+        *,
+        seed: int = 0,
+        replicates: int = 2000,
+    ) -> pd.DataFrame:
+        """Randomised quantile residuals, which are standard normal if the model is right.
+
+        The columns are the `count`, the count `expected` from the covariates, and the `residual`.
+
+        Args:
+            by: "observation" places each count in its own distribution, and "site" each site's
+                sum. Residuals at one site are alike, because they share its N.
+            seed: For the simulations, and for breaking ties.
+            replicates: The number of simulations. With 2,000, no residual goes much beyond 3.5.
+        """
+        solution = self._trusted()
+        return residuals(solution.binding, solution.theta, by, seed, replicates)
 
     def _trusted(self) -> Solution:
         """The solution, for results that mean nothing where abundance has no estimate."""

@@ -86,8 +86,8 @@ def _in_bands(solution: Solution, breaks: Any) -> tuple[Binding, Vector]:
     if not np.allclose([plot.breaks[0], plot.breaks[-1]], span, rtol=1e-4, atol=0):
         raise ModelError(f"breaks must run from {span[0]:g} to {span[1]:g}, as the fit does.")
     plot = dataclasses.replace(plot, breaks=(*plot.breaks[:-1], span[1]), truncation=span[1])
-    if detection._plot() is not detection:
-        plot = dataclasses.replace(detection, distance=plot)  # type: ignore[call-arg]
     with silenced():
-        banded = bind(dataclasses.replace(binding.model, detection=plot), binding.data)
+        banded = bind(
+            dataclasses.replace(binding.model, detection=detection._with_plot(plot)), binding.data
+        )
     return banded, banded.coefficients.inverse @ solution.coefficients.transform @ solution.theta

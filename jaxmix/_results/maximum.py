@@ -3,7 +3,7 @@
 import abc
 import math
 from collections.abc import Iterable
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -31,11 +31,27 @@ class Maximum(abc.ABC):
     """Estimates, their errors and their status. `Fit` adds what follows for the animals."""
 
     def __init__(self, solution: Solution, verdict: Verdict, truncation: Truncation) -> None:
-        self._solution = solution
+        self._found: Solution | None = solution
+        self._given = solution.binding.model, solution.binding.data
         self.status: Status = verdict.status
         self.message = verdict.message
         self.loglik = solution.summit.loglik
         self.max_abundance, self.lost_mass = truncation
+
+    @classmethod
+    def _failure(cls, model: Model, data: Any, message: str) -> Self:
+        """The result for data that could not be fitted at all."""
+        self = object.__new__(cls)
+        self._found, self._given = None, (model, data)
+        self.status, self.message, self.loglik = "failed", message, math.nan
+        self.max_abundance, self.lost_mass = None, math.nan
+        return self
+
+    @property
+    def _solution(self) -> Solution:
+        if self._found is None:
+            raise ModelError(f"The fit's status is 'failed'. {self.message}")
+        return self._found
 
     @property
     def converged(self) -> bool:
@@ -45,12 +61,12 @@ class Maximum(abc.ABC):
     @property
     def model(self) -> Model:
         """The model that was fitted."""
-        return self._solution.binding.model
+        return self._given[0]
 
     @property
     def data(self) -> Counts | Detections:
         """The data that it was fitted to."""
-        return self._solution.binding.data
+        return self._given[1]
 
     @property
     def fixed(self) -> dict[str, float]:
@@ -61,7 +77,7 @@ class Maximum(abc.ABC):
     @property
     def n_parameters(self) -> int:
         """The number of free coefficients."""
-        return len(self._solution.theta) - len(self._solution.fixed)
+        return 0 if self._found is None else len(self._solution.theta) - len(self._solution.fixed)
 
     @property
     def n_sites(self) -> int:
@@ -74,8 +90,7 @@ class Maximum(abc.ABC):
     @property
     def sample_size(self) -> int:
         """AICc's n: `n_sites`, or the animals seen if the model is conditional on them."""
-        conditional = self.model.abundance is None
-        return int(self._solution.binding.seen.sum()) if conditional else self.n_sites
+        return self._solution.binding.sample_size
 
     @property
     def aic(self) -> float:
@@ -92,7 +107,8 @@ class Maximum(abc.ABC):
     @property
     def coef(self) -> pd.Series:
         """The coefficients on their link scales. One with an infinite `se` is no estimate."""
-        solution = self._solution
+        if (solution := self._found) is None:
+            return pd.Series(name="estimate", dtype=float)
         values = solution.coefficients.transform @ solution.theta
         exact = {at: solution.coefficients.ceilings[at] for at in solution.summit.pinned}
         exact |= solution.fixed
@@ -102,6 +118,8 @@ class Maximum(abc.ABC):
     @property
     def se(self) -> pd.Series:
         """Standard errors: 0 for a fixed coefficient, infinite for one that has no estimate."""
+        if self._found is None:
+            return pd.Series(name="se", dtype=float)
         return pd.Series(self._solution.geometry.se(self._gradients), index=self._names, name="se")
 
     @property

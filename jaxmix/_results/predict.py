@@ -44,6 +44,13 @@ def predict(
     return rows.frame(table)
 
 
+def link_of(solution: Solution, name: str) -> Link:
+    """The scale on which a quantity's interval is formed."""
+    links = {name: p.group.link for name, p in solution.coefficients.predictors.items()}
+    links |= {"chance_seen": Link.LOGIT, "density": Link.LOG}
+    return links[name] if name in links else prediction.derived_links(solution)[name]
+
+
 def _linear(solution: Solution, name: Any, newdata: Any, per: str | None) -> _Linear:
     predictors, model = solution.coefficients.predictors, solution.binding.model
     asked = name if isinstance(name, str) else None

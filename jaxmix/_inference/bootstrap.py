@@ -1,0 +1,208 @@
+"""The parametric bootstrap: simulate from a fit, and fit again."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxmix import _batches
+from jaxmix._compile import in_float64
+from jaxmix._data import simulated
+from jaxmix._errors import FitWarning, JaxmixError, ModelError, listing, warn
+from jaxmix._inference.progress import Counter
+from jaxmix._inference.refit import Refits, Refitter
+from jaxmix._results import selection
+from jaxmix._results.bootstrap import Bootstrap, Draws
+from jaxmix._results.fit import Fit
+from jaxmix._results.replicates import USABLE
+from jaxmix._simulation import designs
+from jaxmix._simulation.discrepancy import STATISTICS, discrepancies, fitted_tables
+from jaxmix._simulation.simulators import Simulator, Surveys
+
+Statistic = Callable[[Fit], float]
+
+
+@in_float64
+def bootstrap(
+    fit: Fit,
+    *,
+    replicates: int = 500,
+    seed: int,
+    statistics: Mapping[str, Statistic] | None = None,
+    sites: Any = None,
+    batch_size: int | None = None,
+    progress: bool | None = None,
+) -> Bootstrap:
+    """Test a fit, and find intervals, by refitting its model to surveys simulated from it.
+
+    Args:
+        fit: The fit. Its fixed coefficients, its bound on N and its gaps hold in every replicate.
+        replicates: How many surveys to simulate.
+        seed: The same seed gives the same result.
+        statistics: Further statistics by name, each a function from a `Fit` to a number that is
+            large where the fit is poor.
+        sites: The sites that totals are over, as labels or a mask; all by default.
+        batch_size: How many replicates to work on at once. By default it suits the device.
+        progress: Whether to show progress. By default a long job does, where it would be seen.
+
+    Returns:
+        A `Bootstrap`. A `FitWarning` says how many replicates have no estimate, and why.
+    """
+    if not isinstance(fit, Fit):
+        raise ModelError(f"bootstrap takes the result of jaxmix.fit, not a {type(fit).__name__}.")
+    replicates = _batches.whole_number("replicates", replicates)
+    job = _Job(fit, seed, _checked(statistics), sites, batch_size)
+    batches = []
+    with Counter(progress, replicates, "Bootstrap") as counter:
+        # The observed values go first, so that their programs compile beside the sampler.
+        work = [None, *_batches.spans(replicates, job.size)]
+        for numbers, found in zip(work, _batches.in_threads(job, work), strict=True):
+            batches.append(found)
+            counter(len(numbers or ()))
+    observed, *rest = batches
+    drawn = Draws(*(np.concatenate(x) for x in zip(*rest, strict=True)))
+    result = Bootstrap(fit, (*STATISTICS, *job.statistics), job.weights, observed, drawn)
+    if result.used < replicates:
+        warn(result._losses(), FitWarning)
+    return result
+
+
+def _checked(statistics: Any) -> dict[str, Statistic]:
+    if statistics is None:
+        return {}
+    if not (isinstance(statistics, Mapping) and all(map(callable, statistics.values()))):
+        raise ModelError(
+            "statistics takes functions of a fit by name, as in "
+            "{'largest': lambda fit: fit.data.to_frame()['count'].max()}."
+        )
+    if taken := [
+        repr(x) for x in statistics if x in (*STATISTICS, "status", "total") or "[" in str(x)
+    ]:
+        raise ModelError(
+            f"A bootstrap has its own use for the name {listing(taken)}. Choose another."
+        )
+    return dict(statistics)
+
+
+class _Job:
+    """Works out the `Draws` of some replicates, or of the observed data."""
+
+    def __init__(
+        self,
+        fit: Fit,
+        seed: int,
+        statistics: dict[str, Statistic],
+        sites: Any,
+        batch_size: int | None,
+    ) -> None:
+        solution = fit._trusted()
+        self._fit, self.statistics = fit, statistics
+        self._binding = binding = designs.at_fitted_reach(designs.completed(solution.binding))
+        bound = solution.engine.bound
+        self._refitter = Refitter(binding, [solution.theta], solution.fixed, bound, batch_size)
+        climber = self._refitter.climber
+        self.size = climber.size if climber else _batches.batch_size(batch_size or 4, 0)
+        self._simulator = Simulator(binding, solution.theta, seed, None, self.size)
+        populations = binding.populations
+        chosen = selection.estimable(binding, selection.of_sites(populations, sites))
+        periods = np.arange(1 if populations.periods is None else len(populations.periods))
+        self.weights = chosen & (populations.period == periods[:, None])
+        # Every replicate's exact distances are sorted into the same bands.
+        self._breaks = None
+        if "distance" in binding.tally.layout.marks and (span := binding.tally.layout.span):
+            self._breaks = np.linspace(
+                *span, int(np.clip(math.sqrt(fit.sample_size) / 2, 2, 15)) + 1
+            )
+
+    def __call__(self, numbers: range | None) -> Draws:
+        if numbers is None:
+            return self._observed()
+        surveys = self._simulator(numbers)
+        found = self._refitter(surveys)
+        usable = np.isin(found.status, USABLE)
+
+        def fit_of(i: int) -> Fit:
+            return self._refitter.fit(surveys, found, i)
+
+        means = np.full((2, *surveys.animals.shape), np.nan)
+        pending = usable.copy()
+        if (summits := found.summits) is not None:
+            # A climb that went on after the program left it has moved from the program's means.
+            pending &= ~summits.settled
+            means = np.array(
+                [summits.means["mean"], summits.means.get("exposed", summits.means["mean"])]
+            )
+        for i in np.flatnonzero(pending).tolist():
+            try:
+                means[:, i] = _means(fit_of(i))
+            except JaxmixError:
+                usable[i], found.status[i] = False, "failed"
+        return self._draws(surveys, found, means, usable, fit_of)
+
+    def _observed(self) -> Draws:
+        fit, binding, climber = self._fit, self._binding, self._refitter.climber
+        theta = fit._solution.theta
+        if climber is None:
+            means = _means(fit)
+        else:
+            at = climber.at(theta)
+            means = np.array([at["mean"], at.get("exposed", at["mean"])])
+        table = None
+        if binding.model.abundance is not None:
+            table = (simulated.table_of(binding.counts) + self._simulator.blank)[None]
+        surveys = Surveys(binding, means[:1], means[1:], table)
+        found = Refits([fit.status], np.array([fit.loglik]), theta[None], fit.se.to_numpy()[None])
+        return self._draws(surveys, found, means[:, None], np.ones(1, dtype=bool), lambda _: fit)
+
+    def _draws(
+        self,
+        surveys: Surveys,
+        found: Refits,
+        means: np.ndarray,
+        usable: np.ndarray,
+        fit_of: Callable[[int], Fit],
+    ) -> Draws:
+        values = np.full((len(surveys), len(STATISTICS) + len(self.statistics)), np.nan)
+        conditional = self._binding.model.abundance is None
+        if not conditional:
+            assert surveys.tables is not None
+            fitted = fitted_tables(self._simulator, found.theta, means[1])
+            with np.errstate(over="ignore", invalid="ignore"):
+                values[:, : len(STATISTICS)] = discrepancies(surveys.tables, *fitted)
+        for i in np.flatnonzero(usable).tolist() if conditional or self.statistics else ():
+            if conditional:
+                cells = fit_of(i).chi_square(self._breaks).table
+                seen, due = (cells[name].to_numpy(float)[None] for name in ("observed", "expected"))
+                values[i, : len(STATISTICS)] = discrepancies(seen, due, due)
+            values[i, len(STATISTICS) :] = [
+                _number(k, f(fit_of(i))) for k, f in self.statistics.items()
+            ]
+        values[~usable] = np.nan
+        estimated, true = (np.nan_to_num(x) @ self.weights.T for x in (means[0], surveys.animals))
+        status = np.array(found.status, dtype=object)
+        estimated[~usable] = np.where(status[~usable, None] == "unbounded", np.inf, np.nan)
+        return Draws(status, found.theta, np.isinf(found.se), values, estimated, true)
+
+
+def _means(fit: Fit) -> Float[np.ndarray, "2 population"]:
+    """Each population's estimated animals, and those of them that are exposed."""
+    solution = fit._solution
+    engine: Any = solution.engine
+    if fit.model.abundance is None:
+        populations = solution.binding.populations
+        return np.tile(
+            engine.by_group(solution.theta, populations.of_row, len(populations))[0], (2, 1)
+        )
+    found = engine.posterior(solution.theta, 0.95)
+    return np.array([found["mean"], found.get("exposed", found["mean"])])
+
+
+def _number(name: str, value: Any) -> float:
+    try:
+        return float(value)
+    except (TypeError, ValueError):
+        raise ModelError(
+            f"The statistic {name!r} must give one number, but gave a {type(value).__name__}."
+        ) from None

@@ -1,0 +1,176 @@
+"""A study's replicates on disk, written as they finish, so that a study that is killed can go on.
+
+The file is JSON Lines. The first line gives the format, its version and the study's fingerprint.
+Each further line is one replicate. Only a last line can be incomplete, and it is then done again.
+"""
+
+import dataclasses
+import hashlib
+import json
+import math
+import os
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from jaxmix._data import Counts, Detections
+from jaxmix._errors import ConfigError, DataError
+from jaxmix._formulas import parse_formula
+from jaxmix._parts import Model
+
+_FORMAT, _VERSION = "jaxmix-study", 1
+# JSON has no numbers that are not finite.
+_WORDS = {"nan": math.nan, "inf": math.inf, "-inf": -math.inf}
+
+
+def _plain(value: Any) -> Any:
+    """A value as JSON. A part is its options that differ from their defaults, which stay put."""
+    if dataclasses.is_dataclass(value):
+        given = ((x, getattr(value, x.name)) for x in dataclasses.fields(value))
+        return {"kind": type(value).__name__} | {
+            x.name: _plain(v) for x, v in given if v != x.default
+        }
+    if isinstance(value, dict):
+        return {str(key): _plain(x) for key, x in value.items()}
+    if isinstance(value, list | tuple | np.ndarray):
+        return [_plain(x) for x in value]
+    value = value.item() if isinstance(value, np.generic) else value
+    return str(value) if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def digest(design: Counts | Detections, models: Iterable[Model]) -> str:
+    """What a design means to some models: its layout, and the covariates that they read."""
+    table = design.to_frame()
+    read = {
+        x for model in models for g in model._groups() for x in parse_formula(g.formula).variables
+    }
+    keys = [
+        x
+        for x in table.columns
+        if x in ("site", "period", "visit", "cell")
+        or x in read
+        or str(x).rstrip("0123456789").rstrip("._") in read
+    ]
+    gaps = table["count"].isna() if "count" in table else False
+    text = (
+        table[keys]
+        .assign(**{" gap": gaps})
+        .to_csv(index=False, float_format="%.12g", lineterminator="\n")
+    )
+    return hashlib.sha256(text.encode()).hexdigest()
+
+
+class Journal:
+    """The replicates that a file already has, by case and number; and a way to add more."""
+
+    def __init__(self, path: str | os.PathLike[str] | None, settings: Any) -> None:
+        self.done: dict[tuple[int, int], dict[str, Any]] = {}
+        self._file: Any = None
+        if path is None:
+            return
+        if not isinstance(path, str | os.PathLike):
+            raise ConfigError(f"path takes the name of a file, not {path!r}.")
+        self._path = Path(path)
+        text = json.dumps(_plain(settings()), sort_keys=True)
+        header = {
+            "format": _FORMAT,
+            "version": _VERSION,
+            "study": hashlib.sha256(text.encode()).hexdigest(),
+        }
+        try:
+            self._path.parent.mkdir(parents=True, exist_ok=True)
+            self._file = self._path.open("a+b")
+            self._resume(header)
+        except BaseException as error:
+            self.__exit__()
+            if isinstance(error, OSError):
+                raise DataError(
+                    f"Cannot keep the study in {self._path}: {error.strerror}."
+                ) from None
+            raise
+
+    def _resume(self, header: dict[str, Any]) -> None:
+        file, first = self._file, _line(header)
+        file.seek(0)
+        found = file.readline(4096)
+        if first.startswith(found) and found != first:
+            file.truncate(0)
+            self._write(first)
+            return
+        self._check(found, header)
+        end = file.tell()
+        for number, line in enumerate(file, 2):
+            if not line.endswith(b"\n"):
+                break
+            try:
+                record = _read(json.loads(line))
+                self.done[record["case"], record["replicate"]] = record
+            except (ValueError, KeyError, TypeError):
+                raise DataError(
+                    f"Line {number} of {self._path} is damaged. Delete that line, and its "
+                    f"replicate "
+                    "will be done again."
+                ) from None
+            end += len(line)
+        file.truncate(end)
+
+    def _check(self, line: bytes, header: dict[str, Any]) -> None:
+        try:
+            found = json.loads(line)
+        except ValueError:
+            found = None
+        if not (isinstance(found, dict) and found.get("format") == _FORMAT):
+            raise DataError(
+                f"{self._path} is not a study's file, so it was left alone. Name another."
+            )
+        if found.get("version") != _VERSION:
+            raise DataError(
+                f"{self._path} was written by a later release of jaxmix. Upgrade to go on with it."
+            )
+        if found.get("study") != header["study"]:
+            raise DataError(
+                f"{self._path} holds a study with other models, values, designs, options or seed, "
+                f"so "
+                "it was left alone. Name another file, or delete that one."
+            )
+
+    def add(self, records: list[dict[str, Any]]) -> None:
+        """Keep some replicates."""
+        if self._file is not None:
+            try:
+                self._write(b"".join(map(_line, records)))
+            except OSError as error:
+                raise DataError(f"Cannot write to {self._path}: {error.strerror}.") from None
+        self.done |= {(x["case"], x["replicate"]): x for x in records}
+
+    def _write(self, lines: bytes) -> None:
+        self._file.write(lines)
+        self._file.flush()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._file is not None:
+            self._file.close()
+
+
+def _line(record: dict[str, Any]) -> bytes:
+    return json.dumps(_plain(record), separators=(",", ":")).encode() + b"\n"
+
+
+def _read(record: dict[str, Any]) -> dict[str, Any]:
+    def numbers(values: list[Any]) -> list[float]:
+        return [float(_WORDS.get(x, x)) for x in values]
+
+    fits = [
+        {"status": str(fit["status"]), "loglik": numbers([fit["loglik"]])[0]}
+        | {name: numbers(fit[name]) for name in ("coef", "se", "total")}
+        for fit in record["fits"]
+    ]
+    keys = {name: int(record[name]) for name in ("case", "replicate")}
+    return (
+        keys | {name: numbers([record[name]])[0] for name in ("animals", "seen")} | {"fits": fits}
+    )

@@ -1,0 +1,123 @@
+"""One model fitted to replicate after replicate."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Mapping
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxmix._errors import JaxmixError
+from jaxmix._inference.maximise import maximise, relabelled
+from jaxmix._inference.verdict import judge
+from jaxmix._likelihood import capacity, engine_for, packing
+from jaxmix._likelihood.binding import Binding
+from jaxmix._likelihood.closed_engine import ClosedEngine
+from jaxmix._likelihood.coefficients import Vector
+from jaxmix._likelihood.engine import Truncation
+from jaxmix._likelihood.recount import recounted, stacked
+from jaxmix._optimise.batch import Climber, Summits
+from jaxmix._optimise.geometry import plain_peaks, survey
+from jaxmix._optimise.search import Summit
+from jaxmix._results.fit import Fit
+from jaxmix._results.replicates import EMPTY
+from jaxmix._results.solution import Solution
+from jaxmix._simulation.simulators import Surveys
+
+
+@dataclasses.dataclass
+class Refits:
+    """The fits to some replicates. Where there is none, the numbers are NaN."""
+
+    status: list[str]
+    loglik: Float[np.ndarray, " replicate"]
+    theta: Float[np.ndarray, "replicate coef"]
+    se: Float[np.ndarray, "replicate coef"]  # of the user's coefficients
+    # Only a replicate that needed judging has a message and a `Fit` made for it.
+    messages: dict[int, str] = dataclasses.field(default_factory=dict)
+    fits: dict[int, Fit] = dataclasses.field(default_factory=dict)
+    summits: Summits | None = None
+
+
+class Refitter:
+    """Fits from `starts`, or from the default starts if there are none.
+
+    A closed model's climbs run in one program, and those that end at a plain peak are left at that.
+    The rest, and every other kind of model, go through all that `fit` does.
+    """
+
+    def __init__(
+        self,
+        binding: Binding,
+        starts: list[Vector],
+        held: Mapping[int, float],
+        max_abundance: int | None,
+        batch_size: int | None,
+    ) -> None:
+        self.binding, self._held, self._bound = binding, held, max_abundance
+        self._starts = [binding.coefficients.moved(start, held) for start in starts]
+        self._free = binding.coefficients.free(held)
+        self.climber = None
+        if binding.model.abundance is not None and binding.steps is None and self._free.size:
+            self.climber = Climber(ClosedEngine(binding, max_abundance), batch_size)
+
+    @functools.cached_property
+    def _always_judged(self) -> bool:
+        """Whether even a peak may be no estimate, or have its classes in another order."""
+        binding = self.binding
+        mixed = any(getattr(x, "classes", 1) > 1 for x in binding.model._all_parts())
+        return mixed or capacity.shortfall(binding, frozenset(self._held)) is not None
+
+    def __call__(self, surveys: Surveys) -> Refits:
+        count, size = len(surveys), len(self._free)
+        blank = np.full((2, count, size), np.nan)
+        found = Refits(["converged"] * count, np.full(count, np.nan), *blank)
+        plain = np.zeros(count, dtype=bool)
+        if self.climber is not None and surveys.tables is not None:
+            tally = stacked(self.binding, surveys.tables)
+            if self._bound is not None or packing.within_reach(self.binding, tally.whole.total):
+                summits = found.summits = self.climber.refit(tally, self._starts, self._free)
+                plain, se = plain_peaks(summits, self._free, self.binding.coefficients)
+                plain &= (not self._always_judged) & tally.whole.total.reshape(count, -1).any(
+                    axis=1
+                )
+                found.loglik[plain], found.theta[plain] = (
+                    summits.loglik[plain],
+                    summits.theta[plain],
+                )
+                found.se[plain] = se[plain]
+        for i in np.flatnonzero(~plain).tolist():
+            self._judge(surveys, found, i)
+        found.se[:, list(self._held)] = 0
+        return found
+
+    def _judge(self, surveys: Surveys, found: Refits, i: int) -> None:
+        if surveys.is_empty(i):
+            found.status[i], found.messages[i] = EMPTY, "No animal was counted."
+            return
+        try:
+            fit = self.fit(surveys, found, i)
+        except JaxmixError as error:
+            found.status[i], found.messages[i] = "failed", str(error)
+            return
+        solution, found.status[i], found.messages[i] = fit._solution, fit.status, fit.message
+        if math.isfinite(fit.loglik):
+            found.loglik[i], found.theta[i] = fit.loglik, solution.theta
+            found.se[i] = solution.geometry.se(solution.coefficients.transform)
+
+    def fit(self, surveys: Surveys, found: Refits, i: int) -> Fit:
+        """The whole fit to one replicate. A climb that has been made is not made again."""
+        if i in found.fits:
+            return found.fits[i]
+        binding, held = recounted(self.binding, *surveys.data(i)), self._held
+        engine = engine_for(binding, self._bound)
+        summit: Summit | None = None if found.summits is None else found.summits.summit(i)
+        if summit is not None and summit.settled:
+            summit, origin = relabelled(engine, summit, held), self._starts[0]
+        else:
+            summit, origin = maximise(engine, held, self._starts)
+        geometry = survey(summit, self._free, binding.coefficients)
+        solution = Solution(engine, summit, geometry, origin, held)
+        found.fits[i] = Fit(solution, judge(solution), Truncation(self._bound, math.nan))
+        return found.fits[i]

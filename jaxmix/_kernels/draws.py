@@ -1,0 +1,100 @@
+"""Exact draws of whole numbers, each from one uniform.
+
+The probabilities are taken off the uniform one after another, outwards from the mode, until it is
+used up (Kemp 1986). For the small means of counts this runs and compiles several times faster than
+rejection does.
+"""
+
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxmix._kernels.special import log_rising
+
+_Any = Float[Array, "*row"]
+
+# The time of a draw grows with its standard deviation. A larger mean gives twice this, as a flag.
+LARGEST_MEAN = 1e8
+# A lower mode is reached from zero instead, which needs no factorial.
+_FAR = 25
+
+
+def _log_factorial(n: _Any) -> _Any:
+    """Stirling's series, which is good to 1e-13 from `_FAR` on."""
+    n = jnp.maximum(n, 1)
+    tail = (1 / 12 - (1 / 360 - 1 / 1260 / n**2) / n**2) / n
+    return (n + 0.5) * jnp.log(n) - n + math.log(2 * math.pi) / 2 + tail
+
+
+def _search(key: PRNGKeyArray, start: _Any, log_first: _Any, ratio: Callable[[_Any], _Any]) -> _Any:
+    """`ratio(k)` is the probability of k over that of k - 1."""
+    first = jnp.exp(log_first)
+    least = jnp.finfo(first.dtype).eps * 1e-3
+
+    def widen(state: tuple) -> tuple:
+        step, left, above, below, found = state
+        high, low = start + step, start - step
+        above = above * ratio(high)
+        below = jnp.where(low >= 0, below / ratio(jnp.maximum(low, 0) + 1), 0)
+        found = jnp.where(
+            (left > 0) & (left <= above + below), jnp.where(left <= above, high, low), found
+        )
+        return step + 1, left - above - below, above, below, found
+
+    def going(state: tuple) -> Array:
+        return ((state[1] > 0) & (state[2] + state[3] > least)).any()
+
+    left = jax.random.uniform(key, start.shape, first.dtype) - first
+    return jax.lax.while_loop(going, widen, (jnp.ones((), first.dtype), left, first, first, start))[
+        -1
+    ]
+
+
+def poisson(key: PRNGKeyArray, mean: _Any) -> _Any:
+    """A Poisson draw for each mean."""
+    sound = mean <= LARGEST_MEAN
+    mean = jnp.where(sound, mean, 0)
+    start = jnp.where(mean > _FAR, jnp.floor(mean), 0)
+    log_first = jnp.where(start > 0, start * jnp.log(mean) - _log_factorial(start), 0) - mean
+    return jnp.where(sound, _search(key, start, log_first, lambda k: mean / k), 2 * LARGEST_MEAN)
+
+
+def negative_binomial(key: PRNGKeyArray, mean: _Any, log_size: _Any) -> _Any:
+    """A draw with the variance mean + mean**2 / size."""
+    size = jnp.exp(log_size)
+    sound = mean * jnp.maximum(1, mean / size / 1e6) <= LARGEST_MEAN
+    mean = jnp.where(sound, mean, 0)
+    mode, spread = jnp.floor(mean - mean / size), 1 + mean / size
+    start = jnp.where(mode > _FAR, mode, 0)
+    rise = log_rising(log_size, start) + start * jnp.log(mean / spread) - _log_factorial(start)
+    log_first = jnp.where(start > 0, rise, 0) - size * jnp.log1p(mean / size)
+    found = _search(key, start, log_first, lambda k: (1 + (k - 1) / size) * mean / spread / k)
+    return jnp.where(sound, found, 2 * LARGEST_MEAN)
+
+
+def binomial(key: PRNGKeyArray, n: _Any, chance: _Any) -> _Any:
+    """How many of `n` trials succeed."""
+    rare = jnp.clip(jnp.minimum(chance, 1 - chance), 0, 0.5)
+    odds = rare / (1 - rare)
+    start = jnp.where(n * rare > _FAR, jnp.floor(n * rare), 0)
+    ways = _log_factorial(n) - _log_factorial(start) - _log_factorial(n - start)
+    log_first = jnp.where(start > 0, ways + start * jnp.log(odds), 0) + n * jnp.log1p(-rare)
+    found = _search(key, start, log_first, lambda k: odds * jnp.maximum(n + 1 - k, 0) / k)
+    return jnp.where(chance > 0.5, n - found, found)
+
+
+def multinomial(
+    key: PRNGKeyArray, n: Float[Array, " row"], chances: Float[Array, "cell row"]
+) -> Float[Array, "cell row"]:
+    """How many of `n` fall in each cell. What the chances leave over falls in none."""
+
+    def take(state: tuple, cell: tuple) -> tuple:
+        (left, rest), (own_key, chance) = state, cell
+        found = binomial(own_key, left, chance / jnp.maximum(rest, chance + 1e-300))
+        return (left - found, rest - chance), found
+
+    keys = jax.random.split(key, len(chances))
+    return jax.lax.scan(take, (n, jnp.ones_like(n)), (keys, chances))[1]

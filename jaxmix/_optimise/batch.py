@@ -1,0 +1,208 @@
+"""Whole climbs inside one compiled program, for jobs that need thousands of them."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxmix import _batches
+from jaxmix._compile import compiled
+from jaxmix._kernels import exact
+from jaxmix._kernels.terms import tabulate
+from jaxmix._likelihood import closed_posterior
+from jaxmix._likelihood.blocks import blocks_first
+from jaxmix._likelihood.closed import Closed, Thinned
+from jaxmix._likelihood.closed_engine import ClosedEngine
+from jaxmix._likelihood.coefficients import Vector
+from jaxmix._likelihood.engine import CRAMPED
+from jaxmix._likelihood.tally import Tally
+from jaxmix._likelihood.tiled import Tiled
+from jaxmix._optimise.newton import tolerance, trust_region_newton
+from jaxmix._optimise.search import MOST_STEPS, Summit, ascend, step_from
+
+# A Newton step needs about this many copies of a replicate's data.
+_WORKING_COPIES = 12
+
+
+class Summits(NamedTuple):
+    """A `Summit` for each job, with the posterior means of N there."""
+
+    theta: Float[np.ndarray, "job coef"]
+    loglik: Float[np.ndarray, " job"]
+    gradient: Float[np.ndarray, "job coef"]
+    information: Float[np.ndarray, "job coef coef"]
+    steps: Int[np.ndarray, " job"]
+    settled: Bool[np.ndarray, " job"]
+    means: Mapping[str, Float[np.ndarray, "job population"]]  # of N, and of the exposed animals
+
+    def summit(self, job: int) -> Summit:
+        theta, loglik, gradient, information, steps, settled = (x[job] for x in self[:-1])
+        return Summit(theta, float(loglik), gradient, information, int(steps), bool(settled))
+
+
+@functools.partial(compiled, static_argnames="guarded")
+def _climbs(shared: Closed, jobs: Any, count: Any, most_steps: Any, guarded: bool) -> Any:
+    def climb(job: Any) -> Any:
+        counts, start, free = job
+        likelihood = eqx.tree_at(lambda x: x.blocks, shared, shared.blocks._replace(**counts))
+
+        def step(carry: tuple) -> tuple:
+            theta, state, steps, _ = carry
+            if isinstance(likelihood, Tiled):
+                *found, lost = likelihood.derivatives_and_loss(theta)
+                cramped = (lost > CRAMPED) & guarded
+            else:
+                found, cramped = likelihood.derivatives(theta), jnp.zeros((), bool)
+            return *step_from(theta, state, free, tuple(found)), steps + 1, cramped
+
+        def going(carry: tuple) -> Any:
+            return ~carry[1].done & (carry[2] < most_steps) & ~carry[3]
+
+        first = start, trust_region_newton().init(start), jnp.zeros((), int), jnp.zeros((), bool)
+        _, state, steps, cramped = jax.lax.while_loop(going, step, first)
+        theta, value, gradient, hessian = state.best
+        settled = jnp.isfinite(value) & (state.remaining < 1000 * tolerance(value)) & ~cramped
+
+        def means(block: Any) -> Any:
+            eta = likelihood.predictors(theta, block)
+            tilted = closed_posterior.cumulants(likelihood, eta, block)
+            return {
+                k: exact.mean(f, jnp.zeros_like(eta["abundance"]))[1] for k, f in tilted.items()
+            }
+
+        return (
+            theta,
+            -value,
+            -gradient,
+            hessian,
+            steps,
+            settled,
+            jax.lax.map(means, likelihood.blocks),
+        )
+
+    return _batches.each(climb, jobs, count)
+
+
+def _room(name: str, width: int) -> int:
+    """How many columns a group is padded to, so that a model shares a program with its kin."""
+    return width
+
+
+def _widened(likelihood: Closed) -> tuple[Closed, np.ndarray]:
+    """The likelihood with columns of zeros added, and where the real coordinates lie in it."""
+    spans, columns, first = [], {}, 0
+    places: list[int] = []
+    for name, start, stop in likelihood.spans:
+        own, room = likelihood.blocks.columns[name], _room(name, stop - start)
+        columns[name] = np.pad(own, [(0, 0), (0, room - stop + start)] + [(0, 0)] * (own.ndim - 2))
+        spans.append((name, first, first + room))
+        places += range(first, first + stop - start)
+        first += room
+    blocks = likelihood.blocks._replace(columns=columns)
+    return dataclasses.replace(likelihood, blocks=blocks, spans=tuple(spans)), np.array(places, int)
+
+
+class Climber:
+    """Climbs a closed model's likelihood many times: from other starts, or on other counts."""
+
+    def __init__(self, engine: ClosedEngine, batch_size: int | None = None) -> None:
+        self.engine, self._packed = engine, engine.everyone
+        likelihood, self._places = _widened(self._packed.likelihood)
+        self._width = likelihood.spans[-1][2]
+        blocks = likelihood.blocks
+        self._own = {"records": blocks.records, "terms": blocks.terms}
+        self._shared = jax.device_put(likelihood)
+        bytes_each = _WORKING_COPIES * sum(x.nbytes for x in jax.tree.leaves(self._own))
+        self.size = _batches.batch_size(batch_size, bytes_each)
+
+    @functools.cached_property
+    def _same_counts(self) -> Any:
+        return jax.device_put(jax.tree.map(lambda x: x[None].repeat(self.size, 0), self._own))
+
+    def _run(
+        self, shared: Closed, counts: Any, starts: np.ndarray, free: np.ndarray, steps: int
+    ) -> Summits:
+        count, at = len(starts), self._places
+        wide, projector = (
+            np.zeros((self.size, self._width)),
+            np.zeros((self.size, self._width, self._width)),
+        )
+        wide[:count, at], projector[:, at[:, None], at] = starts, free @ free.T
+        found = _climbs(
+            shared, (counts, wide, projector), count, steps, guarded=self.engine.bound is None
+        )
+        theta, loglik, gradient, information, *rest, by_place = jax.tree.map(
+            lambda x: np.asarray(x)[:count], found
+        )
+        means = {name: self._packed.unpack(x) for name, x in by_place.items()}
+        information = information[:, at[:, None], at]
+        return Summits._make([theta[:, at], loglik, gradient[:, at], information, *rest, means])
+
+    def at(self, theta: Vector) -> Mapping[str, np.ndarray]:
+        """The posterior means on the engine's own counts."""
+        free = np.zeros((len(theta), 0))
+        return {
+            k: x[0]
+            for k, x in self._run(
+                self._shared, self._same_counts, theta[None], free, 0
+            ).means.items()
+        }
+
+    def __call__(
+        self,
+        points: list[Vector],
+        held: Mapping[int, float],
+        watch: Callable[[float], None] | None = None,
+    ) -> list[Summit]:
+        """`ascend` from each point, on the engine's own counts."""
+        coefficients = self.engine.binding.coefficients
+        free, summits = coefficients.free(held), []
+        for first in range(0, len(points), self.size):
+            starts = np.array(
+                [coefficients.moved(x, held) for x in points[first : first + self.size]]
+            )
+            found = self._run(self._shared, self._same_counts, starts, free, MOST_STEPS)
+            summits += [found.summit(i) for i in range(len(starts))]
+        # Ceilings, on a coefficient or on N, call for judgement that the program does not have.
+        if coefficients.ceilings or isinstance(self._shared, Tiled):
+            summits = [
+                x if x.settled else ascend(self.engine, x.theta, held, watch) for x in summits
+            ]
+        return summits
+
+    def refit(self, tally: Tally, starts: list[Vector], free: np.ndarray) -> Summits:
+        """The highest climb on each replicate of a stacked tally."""
+        binding, members = self.engine.binding, self._packed.members
+        count = len(tally.used) // len(binding.used)
+        rows = np.where(members[:, None] >= 0, binding.rows[:, members].swapaxes(0, 1), -1)
+        shifts = len(binding.used) * np.arange(count)[:, None, None, None]
+        records = tally.records(np.where(rows >= 0, rows + shifts, -1).reshape(-1, *rows.shape[1:]))
+        records = jax.tree.map(
+            lambda x: x.reshape(count, -1, *x.shape[1:]), blocks_first(records, 3)
+        )
+
+        shared = self._shared
+        totals = np.moveaxis(records.total, 2, 0).reshape(rows.shape[1], -1).astype(np.int64)
+        is_exact = isinstance(shared, Thinned) and shared.bound is None
+        terms, ratios = tabulate(totals if is_exact else totals.max(axis=0, keepdims=True))
+        if is_exact:
+            shared = dataclasses.replace(shared, ratios=ratios)  # type: ignore[call-arg]
+        terms = jax.tree.map(lambda x: x.reshape(count, *members.shape), terms)
+        counts = _batches.filled({"records": records, "terms": terms}, self.size)
+
+        best = self._run(shared, counts, np.tile(starts[0], (count, 1)), free, MOST_STEPS)
+        for start in starts[1:]:
+            found = self._run(shared, counts, np.tile(start, (count, 1)), free, MOST_STEPS)
+            better = found.loglik > best.loglik + 1e-6
+            best = jax.tree.map(
+                lambda a, b, x=better: np.where(x.reshape(-1, *[1] * (a.ndim - 1)), a, b),
+                found,
+                best,
+            )
+        return best

@@ -1,0 +1,30 @@
+"""Fits of one model to many data sets."""
+
+from typing import Any, final
+
+import pandas as pd
+
+from jaxmix._errors import counted
+from jaxmix._results.fit import Fit
+from jaxmix._results.replicates import tallied
+
+
+@final
+class Fits(dict[Any, Fit]):
+    """A dictionary of fits by name, as `fit_many` returns it."""
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row for each fit: `status`, `loglik`, `aic`, the coefficients, and the `message`.
+
+        A coefficient that has no finite estimate is NaN.
+        """
+        coef = [fit.coef.where(fit.se < float("inf")).to_dict() for fit in self.values()]
+        table = pd.DataFrame(coef, index=pd.Index(list(self), name="name", tupleize_cols=False))
+        for i, column in enumerate(("status", "loglik", "aic")):
+            table.insert(i, column, [getattr(fit, column) for fit in self.values()])
+        return table.assign(message=[fit.message for fit in self.values()])
+
+    def __repr__(self) -> str:
+        counts = tallied(fit.status for fit in self.values())
+        statuses = ", ".join(f"{number:,} {status}" for status, number in counts.items() if number)
+        return f"<{counted(len(self), 'fit')}: {statuses}; see .to_frame()>"

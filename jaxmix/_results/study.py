@@ -1,0 +1,238 @@
+"""The result of a simulation study. Its measures are those of Morris, White & Crowther (2019)."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, Literal, NamedTuple, final
+
+import numpy as np
+import pandas as pd
+
+from jaxmix._errors import ModelError, counted
+from jaxmix._parts import Link
+from jaxmix._results.replicates import EMPTY, STATUSES, USABLE, reasons, tallied
+from jaxmix._results.solution import critical_value
+
+
+class Subject(NamedTuple):
+    """One fitted model in one case."""
+
+    names: tuple[str, ...]
+    true: np.ndarray  # NaN where the generating model does not say
+    links: Mapping[str, Link]  # of the coefficients that have a natural scale
+    incomparable: str | None  # why its AIC cannot be compared with the others'
+
+
+class _Runs(NamedTuple):
+    """A subject's replicates."""
+
+    labels: dict[str, Any]
+    subject: Subject
+    status: np.ndarray
+    loglik: np.ndarray
+    coef: np.ndarray
+    se: np.ndarray
+    total: np.ndarray  # its estimate, se, lower and upper
+    animals: np.ndarray
+    seen: np.ndarray
+
+    @property
+    def aic(self) -> np.ndarray:
+        return 2 * len(self.subject.names) - 2 * self.loglik
+
+
+def _mean(values: np.ndarray) -> tuple[float, float]:
+    """A mean and its Monte Carlo error."""
+    count = len(values)
+    mean = float(values.mean()) if count else math.nan
+    return mean, float(values.std(ddof=1)) / math.sqrt(count) if count > 1 else math.nan
+
+
+def _share(hits: np.ndarray | None) -> tuple[float, float]:
+    if hits is None or not len(hits):
+        return math.nan, math.nan
+    return float(hits.mean()), math.sqrt(hits.mean() * (1 - hits.mean()) / len(hits))
+
+
+def _measures(
+    estimate: np.ndarray, true: Any, used: np.ndarray, covers: Any, rejects: Any
+) -> dict[str, Any]:
+    errors, known = (estimate - true)[used], not np.isnan(true).any()
+    row = {"true": float(np.mean(true)), "mean": _mean(estimate[used])[0]}
+    row["sd"] = _mean(estimate[used])[1] * math.sqrt(used.sum())
+    row["bias"], row["bias_mcse"] = _mean(errors)
+    square, square_error = _mean(errors**2)
+    row["rmse"] = math.sqrt(square)
+    row["rmse_mcse"] = square_error / (2 * row["rmse"]) if square else 0.0
+    row["coverage"], row["coverage_mcse"] = _share(
+        covers[used] if known and covers is not None else None
+    )
+    row["power"], row["power_mcse"] = _share(None if rejects is None else rejects[used])
+    return row | {"used": int(used.sum()), "failed": int((~used).sum())}
+
+
+@final
+class Study:
+    """A simulation study, as `study` returns it.
+
+    Each table is indexed by whatever differs between the cases (`design`, and the coefficients
+    that have several true values), then by `model` if the fitted models have names.
+    """
+
+    def __init__(
+        self,
+        labels: Sequence[Mapping[str, Any]],
+        subjects: Sequence[Mapping[Any, Subject]],
+        records: Sequence[Sequence[Mapping[str, Any]]],
+        level: float,
+        scale: str,
+        totals: bool,
+    ) -> None:
+        self._level, self._scale, self._totals = level, scale, totals
+        self._cases: list[list[_Runs]] = []
+        for own, models, replicates in zip(labels, subjects, records, strict=True):
+            counts = [np.array([x[name] for x in replicates]) for name in ("animals", "seen")]
+            self._cases.append([])
+            for i, (name, subject) in enumerate(models.items()):
+                fits = [x["fits"][i] for x in replicates]
+                columns = [
+                    np.array([x[k] for x in fits]) for k in ("status", "loglik", "coef", "se")
+                ]
+                total = np.array([x["total"] or [math.nan] * 4 for x in fits])
+                keys = {**own} if name is None else {**own, "model": name}
+                self._cases[-1].append(_Runs._make([keys, subject, *columns, total, *counts]))
+
+    def _runs(self) -> Iterator[_Runs]:
+        return (runs for case in self._cases for runs in case)
+
+    def _by_replicate(self, columns: Any) -> pd.DataFrame:
+        tables = [pd.DataFrame(columns(x)) for x in self._runs()]
+        keys = [{**x.labels, "replicate": r} for x in self._runs() for r in range(len(x.status))]
+        return pd.concat(tables, ignore_index=True).set_axis(_index(keys))
+
+    @property
+    def estimates(self) -> pd.DataFrame:
+        """A row for each replicate and model, with its coefficients on the link scale.
+
+        One that has no estimate is NaN. There follow `status`, `loglik`, `aic`, the true total of
+        `animals`, the number `seen`, and the estimated `total` if it was asked for.
+        """
+
+        def columns(runs: _Runs) -> dict[str, Any]:
+            coef = np.where(_estimated(runs), runs.coef, np.nan)
+            table: dict[str, Any] = dict(zip(runs.subject.names, coef.T, strict=True))
+            table |= {
+                name: getattr(runs, name) for name in ("status", "loglik", "aic", "animals", "seen")
+            }
+            return table | ({"total": runs.total[:, 0]} if self._totals else {})
+
+        return self._by_replicate(columns)
+
+    @property
+    def standard_errors(self) -> pd.DataFrame:
+        """The standard errors of the coefficients in `estimates`."""
+        return self._by_replicate(lambda x: pd.DataFrame(x.se, columns=list(x.subject.names)))
+
+    @property
+    def statuses(self) -> pd.DataFrame:
+        """How many replicates ended with each status; "empty" means that all counts were zero."""
+        rows = [tallied(runs.status).to_dict() for runs in self._runs()]
+        return pd.DataFrame(rows, index=_index([runs.labels for runs in self._runs()]))
+
+    def summary(self, *, scale: Literal["link", "natural"] | None = None) -> pd.DataFrame:
+        """A row for each coefficient, and for the `total` and the number `seen` if asked for.
+
+        The columns are the `true` value; the `mean` and `sd` of the estimates; their `bias` and
+        `rmse`; the `coverage` of Wald intervals; and the `power` of the Wald test against 0 on the
+        link scale. The last four each have a Monte Carlo error, as in `bias_mcse`. All rest on the
+        replicates `used`, and `failed` counts those without a finite estimate of that coefficient.
+
+        Args:
+            scale: With "natural", a coefficient that is a whole group is reported as the mean,
+                rate or probability itself. The default is the study's own scale.
+        """
+        if (scale := scale or self._scale) not in ("link", "natural"):  # type: ignore[assignment]
+            raise ModelError(f"scale must be 'link' or 'natural', but it is {scale!r}.")
+        z, keys = critical_value(self._level), []
+        rows: list[dict[str, Any]] = []
+        for runs in self._runs():
+            subject, found = runs.subject, {}
+            each = zip(
+                subject.names, subject.true, runs.coef.T, runs.se.T, _estimated(runs).T, strict=True
+            )
+            with np.errstate(all="ignore"):
+                for name, true, estimate, se, used in each:
+                    link = (
+                        subject.links.get(name, Link.IDENTITY)
+                        if scale == "natural"
+                        else Link.IDENTITY
+                    )
+                    covers, rejects = np.abs(estimate - true) <= z * se, np.abs(estimate) > z * se
+                    found[name] = _measures(
+                        link.inverse(estimate), link.inverse(true), used, covers, rejects
+                    )
+            if self._totals:
+                estimate, se, lower, upper = runs.total.T
+                # An interval that ends at the animals seen is open there only by rounding.
+                covers = (np.floor(lower + 1e-9) <= runs.animals) & (
+                    runs.animals <= np.ceil(upper - 1e-9)
+                )
+                found["total"] = _measures(estimate, runs.animals, np.isfinite(se), covers, None)
+                found["seen"] = _measures(
+                    runs.seen, runs.animals, np.isfinite(runs.seen), None, None
+                )
+            rows += found.values()
+            keys += [{**runs.labels, "coefficient": name} for name in found]
+        return pd.DataFrame(rows, index=_index(keys))
+
+    @property
+    def aic_wins(self) -> pd.DataFrame:
+        """Each model's `share` of the replicates in which its AIC is the lowest.
+
+        `share_mcse` is its Monte Carlo error, and `margin` its mean lead over the next model where
+        it wins. A replicate is `used` if every model has a likelihood on it, and else `failed`.
+        """
+        rows = []
+        for case in self._cases:
+            if reason := next(filter(None, (runs.subject.incomparable for runs in case)), None):
+                raise ModelError(reason)
+            aic = np.array(
+                [np.where(np.isin(x.status, ("failed", EMPTY)), np.nan, x.aic) for x in case]
+            )
+            aic = aic[:, (used := np.isfinite(aic).all(axis=0))]
+            lead = np.diff(np.sort(aic, axis=0)[:2], axis=0).sum(axis=0)
+            for i in range(len(case)):
+                wins = aic.argmin(axis=0) == i
+                rows.append(
+                    (*_share(wins), _mean(lead[wins])[0], int(used.sum()), int((~used).sum()))
+                )
+        index = _index([runs.labels for runs in self._runs()])
+        return pd.DataFrame(
+            rows, index=index, columns=["share", "share_mcse", "margin", "used", "failed"]
+        )
+
+    def _losses(self) -> str | None:
+        counts = self.statuses.sum()
+        if not (lost := int(counts.drop(list(USABLE)).sum())):
+            return None
+        why = reasons(counts, (status for status in STATUSES if status not in USABLE))
+        return (
+            f"{lost:,} of the study's {counted(int(counts.sum()), 'fit')} gave no estimate: {why}. "
+            "The summary counts them as `failed`, and its measures describe the others."
+        )
+
+    def __repr__(self) -> str:
+        first = self._cases[0]
+        sizes = counted(len(self._cases), "case"), counted(len(first[0].status), "replicate")
+        return f"<Study: {sizes[0]} of {sizes[1]}, {counted(len(first), 'model')}; see .summary()>"
+
+
+def _estimated(runs: _Runs) -> np.ndarray:
+    return np.isin(runs.status, USABLE)[:, None] & np.isfinite(runs.se)
+
+
+def _index(keys: Sequence[Mapping[str, Any]]) -> pd.Index:
+    """An index with a level for each key; a plain one if there is one key, or none."""
+    table = pd.DataFrame(list(keys))
+    if len(table.columns) > 1:
+        return pd.MultiIndex.from_frame(table)
+    return pd.Index(table.iloc[:, 0]) if len(table.columns) else pd.RangeIndex(len(keys))

@@ -1,0 +1,1 @@
+"""Draws from a bound model, and the counts that it expects."""

@@ -1,0 +1,52 @@
+"""How far counts lie from what a fit expects."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from jaxmix import _batches
+from jaxmix._compile import compiled
+from jaxmix._simulation import scene
+from jaxmix._simulation.scene import Scene
+from jaxmix._simulation.simulators import Simulator
+
+STATISTICS = ("sse", "chi_square", "freeman_tukey")
+
+
+def discrepancies(
+    observed: np.ndarray, given: np.ndarray, expected: np.ndarray
+) -> Float[np.ndarray, "replicate 3"]:
+    """The `STATISTICS`, from what is expected `given` the counts and without them.
+
+    Arrays have a first axis for the replicates, and `observed` is NaN where there is no count.
+    """
+    observed, given, expected = (x.reshape(len(x), -1) for x in (observed, given, expected))
+    counted = ~np.isnan(observed)
+    terms = (
+        (observed - given) ** 2,
+        (observed - expected) ** 2 / np.maximum(expected, 1e-100),
+        (np.sqrt(observed) - np.sqrt(expected)) ** 2,
+    )
+    return np.stack([x.sum(axis=1, where=counted) for x in terms], axis=1)
+
+
+@compiled
+def _fitted(stage: Scene, jobs: Any, count: Any) -> Any:
+    def one(job: Any) -> Any:
+        eta, exposed = job
+        return stage.fitted(eta, exposed), stage.fitted(eta, stage.mean_exposed(eta))
+
+    return _batches.each(one, jobs, count)
+
+
+def fitted_tables(
+    simulator: Simulator, theta: Float[np.ndarray, "replicate coef"], exposed: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The counts expected of the posterior mean animals, and of the prior mean, as tables."""
+    count = len(theta)
+    theta, exposed = _batches.filled((np.nan_to_num(theta), np.nan_to_num(exposed)), simulator.size)
+    found = _fitted(simulator.scene, (scene.predictors(simulator.binding, theta), exposed), count)
+    given, expected = (simulator.as_tables(x[:count]) for x in jax.device_get(found))
+    return given, expected

@@ -1,0 +1,214 @@
+"""Replicate surveys from a bound model. Each depends on the seed and its own number alone."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+
+from jaxmix import _batches
+from jaxmix._compile import compiled, on_rows
+from jaxmix._data import Counts, Detections, simulated
+from jaxmix._errors import ModelError, listing
+from jaxmix._kernels.draws import LARGEST_MEAN
+from jaxmix._likelihood import visits
+from jaxmix._likelihood.binding import Binding
+from jaxmix._likelihood.coefficients import Vector
+from jaxmix._simulation import scene
+from jaxmix._simulation.scene import Scene
+
+_MOST_ANIMALS = 50_000_000  # that are drawn one by one, in one replicate
+
+
+@dataclasses.dataclass(frozen=True)
+class Surveys:
+    """Some replicates: as tables like the design's, or else as detections."""
+
+    binding: Binding
+    animals: Float[np.ndarray, "replicate population"]  # NaN where the model cannot say
+    exposed: Float[np.ndarray, "replicate population"]
+    tables: Float[np.ndarray, "replicate *cell row"] | None = None
+    # With the row of the design from which each of their rows has its covariates.
+    detections: Sequence[tuple[Detections, Int[np.ndarray, " row"]]] = ()
+
+    def __len__(self) -> int:
+        return len(self.animals)
+
+    def data(self, i: int) -> tuple[Counts | Detections, np.ndarray | None]:
+        """One replicate, and the rows of the design that its rows stand in if they are others."""
+        if self.tables is None:
+            return self.detections[i]
+        return simulated.with_counts(self.binding.counts, self.tables[i]), None
+
+    def is_empty(self, i: int) -> bool:
+        """Whether a replicate counted no animal."""
+        return not (
+            len(self.detections[i][0]) if self.tables is None else np.nansum(self.tables[i])
+        )
+
+    def totals(self) -> tuple[np.ndarray, np.ndarray]:
+        """The true number of animals, and the fewest that were seen, where `Fit.total` adds up."""
+        binding, populations = self.binding, self.binding.populations
+        chosen = binding.known & (
+            binding.steps is None or populations.period == populations.period.max()
+        )
+        if self.tables is None:
+            return self.animals[:, chosen].sum(axis=1), np.array(
+                [len(x) for x, _ in self.detections]
+            )
+        cells = binding.counts._cells
+        visits = (
+            self.tables if cells is None else np.nansum(self.tables[:, cells.parts()[0]], axis=1)
+        )
+        starts = np.flatnonzero(np.diff(populations.of_row, prepend=-1))
+        merge = np.add if binding.model.abundance is None else np.maximum
+        seen = merge.reduceat(np.nan_to_num(visits), starts, axis=1)
+        return self.animals[:, chosen].sum(axis=1), seen[:, chosen[populations.of_row[starts]]].sum(
+            axis=1
+        )
+
+    def with_truth(self, i: int) -> Counts | Detections:
+        """One replicate for a user, with its true numbers."""
+        binding, (data, parents) = self.binding, self.data(i)
+        truth = {"true_abundance": self.animals[i]}
+        if binding.model.coverage is not None:
+            truth["true_exposed"] = self.exposed[i]
+        owner = binding.populations.of_row
+        table = pd.DataFrame(truth, index=binding.populations.index)
+        return simulated.with_truth(data, table, owner if parents is None else owner[parents])
+
+
+@compiled
+def _draw(stage: Scene, eta: Any, given: Any, seed: Any, replicates: Any, count: Any) -> Any:
+    def one(replicate: Any) -> Any:
+        return stage.draw(
+            eta, given, jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), replicate)
+        )
+
+    return _batches.each(one, replicates, count)
+
+
+@compiled
+def _trace(part: Any, rows: Any) -> Any:
+    return part[0]._trace(rows[0], part[1], rows[1])
+
+
+class Simulator:
+    """A model at given coefficients. Without abundance, `animals` are the true numbers by row.
+
+    By default each animal that was seen then stands for 1 / p* that could have been.
+    """
+
+    def __init__(
+        self,
+        binding: Binding,
+        theta: Vector,
+        seed: int,
+        animals: Float[np.ndarray, " row"] | None = None,
+        batch_size: int | None = None,
+    ) -> None:
+        self.binding, self._seed = binding, _batches.whole_number("seed", seed, 0, 2**63 - 1)
+        if flaws := [flaw for flaw in visits.flaws(binding, theta) if "below" in flaw]:
+            raise ModelError(f"Nothing can be drawn at these coefficients: {listing(flaws)}.")
+        self._eta, self._given = scene.predictors(binding, theta), animals
+        if binding.model.abundance is None and animals is None:
+            chance = np.maximum(visits.chance_by_row(binding, theta), 1e-300)
+            self._given = np.asarray(binding.tally.whole.total) / chance
+        self._one_by_one = binding.tally.layout.cell_of is not None
+        cells = 1 if self._one_by_one else simulated.table_of(binding.counts).size
+        self.size = _batches.batch_size(batch_size, 64 * max(cells, len(binding.populations)))
+
+    @functools.cached_property
+    def scene(self) -> Scene:
+        """The model's parts and layout, on the device."""
+        return jax.device_put(Scene.of(self.binding))  # type: ignore[no-any-return]
+
+    def size_of_population(self) -> list[float]:
+        """Without an abundance part, the animals that each row stands for, to a few digits."""
+        return [] if self._given is None else [float(f"{x:.6g}") for x in self._given]
+
+    def template(self) -> Counts | Detections:
+        """Data with a count wherever a replicate can have one, to bind other models to."""
+        binding = self.binding
+        if self._one_by_one:
+            return binding.data
+        return simulated.with_counts(binding.counts, self.blank + 1)
+
+    def for_user(self, count: int) -> list[Counts | Detections]:
+        """The first so many replicates, with their true numbers."""
+        batches = _batches.in_threads(self, _batches.spans(count, self.size))
+        return [surveys.with_truth(i) for surveys in batches for i in range(len(surveys))]
+
+    def __call__(self, replicates: Sequence[int]) -> Surveys:
+        """The replicates with these numbers, which may be no more than a batch."""
+        binding, count = self.binding, len(replicates)
+        if self._one_by_one:
+            animals, detections = zip(*map(self._animals, replicates), strict=True)
+            return Surveys(binding, np.array(animals), np.array(animals), None, detections)
+        numbers = _batches.filled(np.array(replicates, dtype=np.uint32), self.size)
+        found = _draw(self.scene, self._eta, self._given, np.int64(self._seed), numbers, count)
+        counts, animals, exposed = (np.asarray(x)[:count] for x in found)
+        animals, exposed = (np.where(binding.known, x, np.nan) for x in (animals, exposed))
+        if (coverage := binding.coefficients.predictors.get("coverage")) is not None:
+            exposed = np.where(coverage.valid, exposed, np.nan)
+        if (huge := (animals > LARGEST_MEAN).any(axis=0)).any():
+            raise ModelError(
+                f"At these coefficients, abundance at "
+                f"{binding.populations.describe(int(huge.argmax()))} "
+                f"is too large or too variable to simulate: the limit is {LARGEST_MEAN:,.0f} "
+                "animals. Coefficients belong on the link scale."
+            )
+        return Surveys(binding, animals, exposed, self.as_tables(counts))
+
+    def as_tables(self, counts: np.ndarray) -> np.ndarray:
+        """Counts by the layout's cells as the design's table, with its gaps."""
+        binding, blank = self.binding, self.blank
+        if (cells := binding.counts._cells) is None:
+            return counts + blank
+        if (labels := binding.tally.layout.labels) is None:
+            grid = counts.reshape(len(counts), *map(len, cells.labels), -1)
+            return np.concatenate([grid.sum(axis=2), grid.sum(axis=1)], axis=1) + blank
+        names = [
+            ", ".join(x[code] for x, code in zip(cells.labels, cell, strict=True))
+            for cell in cells.codes.T
+        ]
+        at = pd.Index(labels).get_indexer(pd.Index(names))
+        # Nothing is said of the bands beyond a truncation.
+        return np.where(at[:, None] >= 0, counts[:, at], np.nan) + blank
+
+    @functools.cached_property
+    def blank(self) -> np.ndarray:
+        """Zero, or NaN where the design has no count or one that had to be left out."""
+        binding = self.binding
+        blank = 0 * simulated.table_of(binding.counts)
+        for rows in binding.lacking.values():
+            blank[..., rows[~binding.used[rows]]] = np.nan
+        cells, whole = binding.tally.counts, binding.tally.layout.counts
+        if cells is not None and cells is not whole and cells.shape == blank.shape:
+            blank[np.isnan(cells)] = np.nan
+        return blank
+
+    def _animals(self, replicate: int) -> tuple[np.ndarray, tuple[Detections, np.ndarray]]:
+        """One replicate in which each animal has its own history or distance."""
+        binding, random = self.binding, np.random.default_rng([self._seed, replicate])
+        assert self._given is not None and isinstance(binding.data, Detections)
+        if self._given.sum() > _MOST_ANIMALS:
+            raise ModelError(
+                f"At these coefficients there are {self._given.sum():.3g} animals, and at most "
+                f"{_MOST_ANIMALS:,} can be drawn one by one."
+            )
+        present = np.floor(self._given + random.random(len(self._given))).astype(int)
+        parents = np.repeat(np.arange(len(present)), present)
+        marks = visits.few_marks(binding)
+        luck = random.random((3 + len(marks.get("history", ())), len(parents)))
+        eta = {name: x[..., parents] for name, x in self._eta.items()}
+        found = on_rows(_trace, (binding.model.detection._without_formulas(), marks), (eta, luck))
+        seen = found.pop("seen")
+        own = {name: x[..., seen] for name, x in found.items()}
+        animals = np.bincount(binding.populations.of_row, present, len(binding.populations))
+        truth = np.where(binding.known, animals, np.nan)
+        return truth, simulated.with_animals(binding.data, parents[seen], **own)
