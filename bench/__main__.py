@@ -5,7 +5,7 @@ import os
 import platform
 from importlib.metadata import version
 
-from bench import closed, peer, protocols, surveys
+from bench import closed, peer, protocols, replicates, surveys
 from bench import open as open_models
 
 # Each benchmark, and whether it reads the real surveys that are kept beside the project.
@@ -24,6 +24,10 @@ BENCHMARKS = {
     "removal": (protocols.removal, False),
     "distance": (protocols.distance, False),
     "animals": (protocols.animals, False),
+    "analysis": (replicates.analysis, True),
+    "replicate": (replicates.replicate, True),
+    "study": (replicates.study, False),
+    "species": (replicates.species, True),
 }
 
 

@@ -106,7 +106,7 @@ def versus(work: str, ours: list[Fitted], theirs: list[Timed] | None, target: in
         work,
         shown(mine),
         f"unmarked {shown(peer)}",
-        f"{ratio:.0f}x faster",
+        f"{ratio:.{0 if ratio > 10 else 1}f}x the speed",
         wanted,
         None if target is None else ratio >= target,
         agreement,

@@ -1,8 +1,7 @@
-# Runs one job with unmarked and prints a line for each data file: seconds, then the log-likelihood.
-# Usage: Rscript peer.R job.R file...   where job.R defines `job`, a list that peer.py writes.
+# Runs jobs with unmarked and prints a line for each: seconds, then the log-likelihood.
+# Usage: Rscript peer.R folder count   where peer.py has written 0.R, which defines `job`, 0.csv, ...
 suppressMessages(library(unmarked))
 arguments <- commandArgs(trailingOnly = TRUE)
-source(arguments[1])
 
 # The files are long tables with a row for every site, period and visit, in that order.
 by_site <- function(table, names) {
@@ -11,13 +10,28 @@ by_site <- function(table, names) {
 by_visit <- function(table, names) if (length(names)) table[names]
 counts_of <- function(table) matrix(table$count, nrow = length(unique(table$site)), byrow = TRUE)
 
-closed_fit <- function(table) {
+closed_call <- function(table) {
   frame <- unmarkedFramePCount(
     counts_of(table), by_site(table, job$site_covariates), by_visit(table, job$visit_covariates)
   )
   formula <- as.formula(paste(job$detection, job$abundance))
-  seconds <- system.time(fit <- pcount(formula, frame, engine = "TMB"))[["elapsed"]]
-  c(seconds, -fit@negLogLike)
+  mixture <- if (is.null(job$mixture)) "P" else job$mixture
+  function() do.call("pcount", list(formula, frame, mixture = mixture, engine = "TMB"))
+}
+
+closed_fit <- function(table) {
+  call <- closed_call(table)
+  seconds <- system.time(value <- tryCatch(-call()@negLogLike, error = function(e) NaN))[["elapsed"]]
+  c(seconds, value)
+}
+
+# The time of one replicate, and in place of a log-likelihood the mean of the first coefficient.
+closed_bootstrap <- function(table) {
+  fit <- closed_call(table)()
+  set.seed(if (is.null(job$seed)) 1 else job$seed)
+  statistic <- function(x) c(coef(x)[1], SSE(x))
+  seconds <- system.time(found <- parboot(fit, statistic, job$replicates, parallel = FALSE))[["elapsed"]]
+  c(seconds / job$replicates, mean(found@t.star[, 1]))
 }
 
 open_call <- function(table, fitter) {
@@ -69,18 +83,29 @@ distance_fit <- function(table) {
 
 open_cells_fit <- function(table) {
   periods <- length(unique(table$period))
+  sites <- by_site(table, job$site_covariates)
+  years <- by_visit(table[table$cell == 0, ], job$visit_covariates)
   if (job$removal) {
-    frame <- unmarkedFrameMMO(counts_of(table), numPrimary = periods, type = "removal")
+    frame <- unmarkedFrameMMO(
+      counts_of(table), sites, by_visit(table, job$visit_covariates),
+      numPrimary = periods, type = "removal"
+    )
   } else {
     frame <- unmarkedFrameDSO(
-      counts_of(table), numPrimary = periods, dist.breaks = job$breaks, survey = "point", unitsIn = "m"
+      counts_of(table), sites, years,
+      numPrimary = periods, dist.breaks = job$breaks, survey = "point", unitsIn = "m"
     )
   }
   fitter <- if (job$removal) multmixOpen else distsampOpen
-  seconds <- system.time(fit <- fitter(~1, ~1, ~1, ~1, frame, K = job$bound, starts = job$starts))[["elapsed"]]
+  seconds <- system.time(fit <- fitter(
+    as.formula(job$abundance), as.formula(job$abundance), ~1, as.formula(job$detection), frame,
+    K = job$bound, dynamics = job$dynamics, starts = job$starts
+  ))[["elapsed"]]
   c(seconds, -fit@negLogLike - sum(lfactorial(table$count)))
 }
 
-for (file in arguments[-1]) {
-  cat(sprintf("%.9f", suppressWarnings(get(job$task)(read.csv(file)))), "\n")
+for (i in seq_len(as.integer(arguments[2])) - 1) {
+  source(file.path(arguments[1], paste0(i, ".R")))
+  table <- read.csv(file.path(arguments[1], paste0(i, ".csv")))
+  cat(sprintf("%.9f", suppressWarnings(get(job$task)(table))), "\n")
 }

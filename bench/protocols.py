@@ -31,22 +31,31 @@ def jay() -> None:
     versus("Scrub-Jay distances, later call", ours[1:], theirs and theirs[1:], 100)
 
 
-def _open_model(removal: bool) -> Any:
+def _open_model(removal: bool, covariates: bool) -> Any:
     import jaxmix as jm
 
-    detection = jm.Removal() if removal else jm.Distance(breaks=surveys.BREAKS)
-    return jm.Model(jm.Poisson(), detection, jm.Constant())
+    sites, visits = ("~ forest", "~ wind") if covariates else ("~ 1", "~ 1")
+    detection = jm.Removal(visits) if removal else jm.Distance(visits, breaks=surveys.BREAKS)
+    return jm.Model(
+        jm.Poisson(sites), detection, jm.Exponential(sites) if covariates else jm.Constant()
+    )
 
 
 def _open(removal: bool) -> None:
-    tables = [functools.partial(surveys.turnover, removal, seed) for seed in range(6)]
-    ours = fresh(fits, functools.partial(_open_model, removal), tables)
-    job = {"removal": removal, "breaks": surveys.BREAKS, "bound": 40}
-    starts = [0, 0, 0, 0 if removal else 4]
-    theirs = peer.run([make() for make in tables], task="open_cells_fit", starts=starts, **job)
-    work = f"{'Removal' if removal else 'Distances'}, 100 sites x 10 years"
-    versus(f"{work}, first call", ours[:1], theirs and theirs[:1], None)
-    versus(f"{work}, later call", ours[1:], theirs and theirs[1:], 100)
+    scale = 0 if removal else 4
+    plain = {"abundance": "~ 1", "detection": "~ 1", "dynamics": "constant", "bound": 40}
+    plain |= {"starts": [0, 0, 0, scale]}
+    rich = {"abundance": "~ forest", "detection": "~ wind", "dynamics": "trend", "bound": 60}
+    rich |= {"site_covariates": ["forest"], "visit_covariates": ["wind"]}
+    rich |= {"starts": [0, 0, 0, 0, scale, 0]}
+    for job, survey, name in ((plain, surveys.turnover, "no"), (rich, surveys.wooded, "with")):
+        tables = [functools.partial(survey, removal, seed) for seed in range(6)]
+        ours = fresh(fits, functools.partial(_open_model, removal, job is rich), tables)
+        settings = {"task": "open_cells_fit", "removal": removal, "breaks": surveys.BREAKS}
+        theirs = peer.run([make() for make in tables], **settings, **job)
+        work = f"{'Removal' if removal else 'Distances'}, 100 sites x 10 years, {name} covariates"
+        versus(f"{work}, first call", ours[:1], theirs and theirs[:1], None)
+        versus(f"{work}, later call", ours[1:], theirs and theirs[1:], 100)
 
 
 def removal() -> None:

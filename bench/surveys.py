@@ -112,3 +112,30 @@ def animals(column: str, size: int, seed: int) -> pd.DataFrame:
         values, seen = np.array([f"{i:05b}" for i in range(32)], dtype=object)[code], code > 0
     rows = np.flatnonzero(seen)[:size]
     return pd.DataFrame({column: values[rows], "size": x[rows]})
+
+
+def swiss() -> pd.DataFrame:
+    """The Swiss survey of 2014, with a column for each species."""
+    return pd.read_csv(REAL / "swiss_2014.csv")
+
+
+def species(table: pd.DataFrame) -> list[str]:
+    """The columns of `swiss` that are species."""
+    return list(table.columns[table.columns.get_loc("observer") + 1 :])
+
+
+def wooded(removal: bool, seed: int) -> pd.DataFrame:
+    """As `turnover`, but abundance and growth follow each site's forest, and detection the wind."""
+    random = np.random.default_rng(seed)
+    forest, wind = random.normal(size=100), random.normal(size=(100, 10, 1))
+    animals = [random.poisson(np.exp(1.6 + 0.2 * forest))]
+    for _ in range(9):
+        animals.append(random.poisson(animals[-1] * np.exp(-0.02 + 0.02 * forest)))
+    chance, scale = expit(-0.4 - 0.3 * wind), 50 * np.exp(-0.15 * wind)
+    within = -2 * (scale / 100) ** 2 * np.exp(-((np.array(BREAKS) / scale) ** 2) / 2)
+    chances = chance * (1 - chance) ** np.arange(3) if removal else np.diff(within)
+    chances = np.concatenate([chances, 1 - chances.sum(axis=2, keepdims=True)], axis=2)
+    counts = random.multinomial(np.transpose(animals), chances)[..., :-1]
+    site, period, cell = np.indices(counts.shape).reshape(3, -1)
+    table = {"site": site, "period": period, "cell": cell, "count": counts.ravel()}
+    return pd.DataFrame({**table, "forest": forest[site], "wind": wind[site, period, 0]})

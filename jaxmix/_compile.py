@@ -52,6 +52,21 @@ def compiled(function: Callable[..., Any], **options: Any) -> Callable[..., Any]
     return run
 
 
+class _Flat:
+    """A pytree that has been flattened once. A program that is given it sees the tree itself."""
+
+    def __init__(self, tree: Any) -> None:
+        self.parts = jax.tree.flatten(tree)
+
+
+jax.tree_util.register_pytree_node(_Flat, lambda flat: flat.parts, jax.tree.unflatten)
+
+
+def flattened(tree: Any) -> Any:
+    """An argument for a program's many calls. Flattening modules can take longer than the call."""
+    return _Flat(tree)
+
+
 def on_rows(program: Callable[..., Any], part: Any, rows: Any, **options: Any) -> Any:
     """Run a program on arrays whose last axis is rows, in pieces of a size that others share."""
     size = jax.tree.leaves(rows)[0].shape[-1]

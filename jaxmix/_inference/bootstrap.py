@@ -101,7 +101,10 @@ class _Job:
         self._fit, self.statistics = fit, statistics
         self._binding = binding = designs.at_fitted_reach(designs.completed(solution.binding))
         bound = solution.engine.bound
-        self._refitter = Refitter(binding, [solution.theta], solution.fixed, bound, batch_size)
+        self._refitter = Refitter(
+            binding, [solution.theta], solution.fixed, bound, batch_size, fit._widths
+        )
+        self._refitter.trusting = fit.converged
         climber = self._refitter.climber
         self.size = climber.size if climber else _batches.batch_size(batch_size or 4, 0)
         self._simulator = Simulator(binding, solution.theta, seed, None, self.size)

@@ -29,6 +29,7 @@ def maximise(
     progress: bool | None = False,
     defaults: list[Vector] | None = None,
     climber: Climber | None = None,
+    trusting: bool = False,
 ) -> tuple[Summit, Vector]:
     """The highest of the climbs from every start, and the first of the default starts.
 
@@ -46,7 +47,7 @@ def maximise(
             if climber is not None:
                 found = found + climber(points, held)
             for point in points if climber is None else ():
-                found = [*found, ascend(engine, point, held, watch, found)]
+                found = [*found, ascend(engine, point, held, watch, found, trusting)]
             top = max(summit.loglik for summit in found)
             return next(summit for summit in found if summit.loglik >= top - _BETTER)
 

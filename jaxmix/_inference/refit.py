@@ -44,7 +44,8 @@ class Refitter:
     """Fits from `starts`, or from the default starts if there are none.
 
     A closed model's climbs run in one program, and those that end at a plain peak are left at that.
-    The rest, and every other kind of model, go through all that `fit` does.
+    The rest, and every other kind of model, go through all that `fit` does. Once the model is known
+    to have peaks and no ridge, climbs may be set to be `trusting`.
     """
 
     def __init__(
@@ -54,13 +55,15 @@ class Refitter:
         held: Mapping[int, float],
         max_abundance: int | None,
         batch_size: int | None,
+        widths: Mapping[str, int] | None = None,
     ) -> None:
+        self.trusting = False
         self.binding, self._held, self._bound = binding, held, max_abundance
         self._starts = [binding.coefficients.moved(start, held) for start in starts]
         self._free = binding.coefficients.free(held)
         self.climber = None
         if binding.model.abundance is not None and binding.steps is None and self._free.size:
-            self.climber = Climber(ClosedEngine(binding, max_abundance), batch_size)
+            self.climber = Climber(ClosedEngine(binding, max_abundance), batch_size, widths)
 
     @functools.cached_property
     def _always_judged(self) -> bool:
@@ -77,7 +80,9 @@ class Refitter:
         if self.climber is not None and surveys.tables is not None:
             tally = stacked(self.binding, surveys.tables)
             if self._bound is not None or packing.within_reach(self.binding, tally.whole.total):
-                summits = found.summits = self.climber.refit(tally, self._starts, self._free)
+                summits = found.summits = self.climber.refit(
+                    tally, self._starts, self._free, self.trusting
+                )
                 plain, se = plain_peaks(summits, self._free, self.binding.coefficients)
                 plain &= (not self._always_judged) & tally.whole.total.reshape(count, -1).any(
                     axis=1
@@ -111,12 +116,12 @@ class Refitter:
         if i in found.fits:
             return found.fits[i]
         binding, held = recounted(self.binding, *surveys.data(i)), self._held
-        engine = engine_for(binding, self._bound)
+        engine = engine_for(binding, self._bound, repeated=True)
         summit: Summit | None = None if found.summits is None else found.summits.summit(i)
         if summit is not None and summit.settled:
             summit, origin = relabelled(engine, summit, held), self._starts[0]
         else:
-            summit, origin = maximise(engine, held, self._starts)
+            summit, origin = maximise(engine, held, self._starts, trusting=self.trusting)
         geometry = survey(summit, self._free, binding.coefficients)
         solution = Solution(engine, summit, geometry, origin, held)
         found.fits[i] = Fit(solution, judge(solution), Truncation(self._bound, math.nan))

@@ -32,6 +32,9 @@ from jaxmix._results.model_set import Selection
 from jaxmix._results.replicates import USABLE
 from jaxmix._results.solution import Solution
 
+# On fewer rows, a bootstrap loses less by the whole model's extra columns than by compiling.
+_FEW_ROWS = 5000
+
 
 class _Found(NamedTuple):
     summit: Summit
@@ -204,4 +207,7 @@ class _Search:
             )
             held = {at.index(position): x for position, x in self._fixed.items() if position in at}
             origin = own.moved(starts(binding)[0], held)
-        return concluded(engine, relabelled(engine, summit, held), origin, held)
+        fit = concluded(engine, relabelled(engine, summit, held), origin, held)
+        if len(binding.used) < _FEW_ROWS:
+            fit._widths = {name: stop - start for name, start, stop in whole.spans}
+        return fit

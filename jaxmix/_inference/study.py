@@ -200,7 +200,7 @@ class _Case:
 
     def ready(self) -> "_Case":
         """Choose the starts, which are the same for every replicate."""
-        self._refitters = []
+        self._refitters, first = [], self.simulator([0])
         for name, binding in self._bindings.items():
             points = []
             if name in self._same:
@@ -208,14 +208,14 @@ class _Case:
             if binding.model.abundance is not None and (points or binding.steps is None):
                 # The other default starts stand for other maxima, and one replicate can place them.
                 with np.errstate(all="ignore"):
-                    points += starts(recounted(binding, *self.simulator([0]).data(0)))[
-                        len(points) :
-                    ]
+                    points += starts(recounted(binding, *first.data(0)))[len(points) :]
             elif len(starts(binding)) > 1:
                 points = []
             self._refitters.append(Refitter(binding, points, {}, None, self._batch_size))
         sizes = [x.climber.size if x.climber else self._batch_size or 4 for x in self._refitters]
         self.size = min(self.simulator.size, *sizes)
+        for refitter in self._refitters:
+            refitter.trusting = refitter(first).status == ["converged"]
         return self
 
     def __call__(self, case: int, numbers: list[int]) -> list[dict[str, Any]]:

@@ -7,9 +7,10 @@ from jaxmix._likelihood.engine import Engine
 from jaxmix._likelihood.open_engine import OpenEngine
 
 
-def engine_for(binding: Binding, max_abundance: int | None) -> Engine:
-    """The engine that suits a bound model."""
+def engine_for(binding: Binding, max_abundance: int | None, repeated: bool = False) -> Engine:
+    """The engine that suits a bound model. `repeated` says that many like it will be needed."""
     if binding.model.abundance is None:
         return ConditionalEngine(binding, max_abundance)
-    kind = ClosedEngine if binding.model.dynamics is None else OpenEngine
-    return kind(binding, max_abundance)
+    if binding.model.dynamics is None:
+        return ClosedEngine(binding, max_abundance)
+    return OpenEngine(binding, max_abundance, repeated)

@@ -19,6 +19,8 @@ from jaxmix._likelihood.series import Series
 LADDER = (32, 64, 128, 256, 512, 1024, 1536, 2048, 3072, 4096, 6144, 8192)
 # For a function that is compiled whole, and so gains nothing by sharing widths with others.
 FINE_LADDER = tuple(sorted({*LADDER, 96, 192, 320, 384, 448, 640, 768, 896, 1280}))
+# For many fits, over which more programs pay for themselves, if each has so many sites and periods.
+_CLOSE_LADDER, _CLOSE_FROM = tuple(sorted({*LADDER, 48, 96, 192, 384, 768})), 2000
 
 _MATRIX_CELLS = 1 << 21  # in one matrix for each site of a chunk, which needs about eight
 _CHEAP = 128  # the widest grid on which it costs little to lose next to nothing
@@ -49,29 +51,32 @@ def guess(binding: Binding, theta: Vector) -> np.ndarray:
     effort = np.bincount(binding.populations.of_row, chance, len(binding.populations))
     level = np.maximum(binding.totals.sum(axis=0) / np.maximum(effort, 0.01), binding.seen)
     level = level.reshape(len(binding.first), -1).max(axis=1)
+    # The better the detection, the less room there is for animals that were not seen.
+    doubt = np.exp(-effort).reshape(len(level), -1).max(axis=1)
     # Long before its first count, a site may have held as many animals as any other.
     wait = (binding.visits.reshape(len(level), -1) > 0).argmax(axis=1) - binding.first
     level += (level.max() - level) * np.minimum(wait / 10, 1)
-    return (level + 3 * np.sqrt(level) + 12).astype(int)
+    return (level + doubt * (3 * np.sqrt(level) + 6) + 6).astype(int)
 
 
-def tolerance(width: int) -> float:
+def tolerance(width: int, cheap: int) -> float:
     """The posterior mass that a site may lose, which is also the error in its log-likelihood."""
-    return 1e-8 if width <= _CHEAP else 1e-6
+    return 1e-8 if width <= cheap else 1e-6
 
 
-def needed(occupied: Float[np.ndarray, "site n"], lost: Float[np.ndarray, " site"]) -> np.ndarray:
+def needed(
+    occupied: Float[np.ndarray, "site n"], lost: Float[np.ndarray, " site"], cheap: int
+) -> np.ndarray:
     """The bound that each site calls for, judged by its posterior on the grid that it had."""
     width = occupied.shape[1]
     tail = np.cumsum(np.nan_to_num(occupied[:, ::-1]), axis=1)[:, ::-1] + 1e-300
-    tight, loose = ((tail > tolerance(size) / 3).sum(axis=1) for size in (_CHEAP, _CHEAP + 1))
-    enough = np.minimum(np.where(tight < _CHEAP, tight, np.maximum(loose, _CHEAP)), width - 1)
+    tight, loose = ((tail > tolerance(size, cheap) / 3).sum(axis=1) for size in (cheap, cheap + 1))
+    enough = np.minimum(np.where(tight < cheap, tight, np.maximum(loose, cheap)), width - 1)
+    allowed = tolerance(width, cheap)
     # Where the grid is too narrow, follow its tail outwards at the rate at which it was falling.
     fall = np.log(tail[:, width // 2] / tail[:, 3 * width // 4]) / (width / 4)
-    further = np.log(np.maximum(lost / tolerance(width), 1)) / np.maximum(fall, 1e-9)
-    return np.where(lost > tolerance(width), width + np.minimum(further, width - 1), enough).astype(
-        int
-    )
+    further = np.log(np.maximum(lost / allowed, 1)) / np.maximum(fall, 1e-9)
+    return np.where(lost > allowed, width + np.minimum(further, width - 1), enough).astype(int)
 
 
 def _work(width: int) -> int:
@@ -92,18 +97,22 @@ class Planner:
         ceiling: int,
         chunk_cells: int | None = None,
         ladder: tuple[int, ...] = LADDER,
+        repeated: bool = False,
     ) -> None:
+        self._close = repeated and len(series.last) * series.periods >= _CLOSE_FROM
+        self.cheap = 0 if self._close else _CHEAP
         self.ceiling, self._dense = ceiling, series.matrices_by_site
         sites = len(series.last)
         top = -(-(ceiling + 1) // 32) * 32
+        self._bits = 1 if ladder is LADDER else 5
+        ladder, chunk_cells = (_CLOSE_LADDER, 768) if self._close else (ladder, chunk_cells)
         self._ladder = np.array([*(width for width in ladder if width < top), top])
         # Small chunks follow the sites' needs closely, and large ones have less overhead.
         self._sites, self._chunk_cells = sites, chunk_cells or (2048 if sites <= 256 else 4096)
-        self._bits = 1 if ladder is LADDER else 5
-        self._rungs: set[int] = set()
+        self._rungs: set[int] = set(self._ladder.tolist()) if self._close else set()
 
     def _size(self, width: int) -> int:
-        fitting = round_up(self._chunk_cells // width, bits=1, least=8)
+        fitting = round_up(self._chunk_cells // width, bits=1, least=4 if self._close else 8)
         if self._dense:
             fitting = min(fitting, max(_MATRIX_CELLS // (self._dense * width**2), 1))
         return min(fitting, round_up(self._sites, bits=self._bits, least=8))

@@ -42,7 +42,7 @@ class _Ascent:
 
     def __call__(self, theta: Any) -> tuple[Any, Any, Any]:
         theta = np.asarray(theta)
-        runner = self.runner = self.runner or self.engine._runner(theta)
+        runner = self.runner = self.runner or self.engine._first_runner(theta)
         while True:
             found = runner.once(lambda model, chunk, _: derivatives(model, theta, chunk))
             gain, lost = found.value - self.best, found.lost.sum()
@@ -69,8 +69,8 @@ class _Ascent:
 class OpenEngine:
     """An `Engine` that sums over each site's paths of N, up to a chosen or a given bound."""
 
-    def __init__(self, binding: Binding, max_abundance: int | None) -> None:
-        self.binding = binding
+    def __init__(self, binding: Binding, max_abundance: int | None, repeated: bool = False) -> None:
+        self.binding, self._repeated = binding, repeated
         self.bound = checked_bound(binding, max_abundance, bounds.LADDER[-1] - 1)
         worst = int(binding.seen.argmax())
         self.ceiling = (
@@ -83,7 +83,7 @@ class OpenEngine:
                 f"{self.ceiling:,} animals at a site."
             )
         self._series = Series(binding, binding.last, step_tables(binding))
-        self._planner = bounds.Planner(self._series, self.ceiling)
+        self._planner = bounds.Planner(self._series, self.ceiling, repeated=repeated)
         self._log: list[tuple[Vector, Pass]] = []
 
     def _recall(self, theta: Vector) -> Pass | None:
@@ -100,9 +100,18 @@ class OpenEngine:
         planner = self._planner
         if series is not None or ceiling is not None:
             planner = bounds.Planner(
-                series or self._series, self.ceiling if ceiling is None else ceiling
+                series or self._series,
+                self.ceiling if ceiling is None else ceiling,
+                repeated=self._repeated,
             )
         return Runner(series or self._series, planner, needs)
+
+    def _first_runner(self, theta: Vector) -> Runner:
+        """A climb's runner, whose guess is cut to the bounds on which the last climb ended."""
+        runner = self._runner(theta)
+        if self._log and self._recall(theta) is None:
+            runner.needs = np.minimum(runner.needs, self._log[-1][1].needs)
+        return runner
 
     def objective(self) -> Objective:
         return _Ascent(self)

@@ -1,6 +1,7 @@
 """Runs an open model's programs over all its sites, on bounds that follow what they find."""
 
 import concurrent.futures
+import functools
 import os
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -20,6 +21,12 @@ Program = Callable[[Open, Chunk, np.ndarray], Any]
 
 # One thread more than there are cores covers the time that each spends in Python.
 _THREADS = min(os.cpu_count() or 1, 8) + 1
+
+
+@functools.cache
+def _pool(process: int) -> concurrent.futures.ThreadPoolExecutor:
+    """The threads of one process: a fork has none of its parent's."""
+    return concurrent.futures.ThreadPoolExecutor(_THREADS)
 
 
 class Pass(NamedTuple):
@@ -71,7 +78,7 @@ class Runner:
         def run(i: int) -> Any:
             width, bound, members = batches[i]
             if i not in self._inputs:
-                self._inputs[i] = series.model(width), series.chunk(members, bound)
+                self._inputs[i] = series.argument(width), series.chunk(members, bound)
             return jax.tree.map(np.asarray, program(*self._inputs[i], members))
 
         # Threads overlap both compilation and the kernels' serial parts. Only one batch of a new
@@ -83,10 +90,9 @@ class Runner:
         self._compiled.update(leaders)
         done: dict[int, Any] = {}
         if _batches.has_cores():
-            with concurrent.futures.ThreadPoolExecutor(_THREADS) as pool:
-                for wave in (False, True):
-                    todo = [i for i, waits in enumerate(waiting) if waits == wave]
-                    done.update(zip(todo, pool.map(run, todo), strict=True))
+            for wave in (False, True):
+                todo = [i for i, waits in enumerate(waiting) if waits == wave]
+                done.update(zip(todo, _pool(os.getpid()).map(run, todo), strict=True))
         else:
             done = {i: run(i) for i in range(len(batches))}
         results = [done[i] for i in range(len(batches))]
@@ -94,8 +100,8 @@ class Runner:
         lost, needs, narrow = np.zeros(len(self.needs) + 1), np.append(self.needs, 0), False
         for (width, bound, members), result in zip(batches, results, strict=True):
             lost[members] = np.nan_to_num(result.lost, nan=1, posinf=1)
-            needs[members] = bounds.needed(result.occupied, lost[members])
-            leaky = lost[members[members >= 0]] > bounds.tolerance(width)
+            needs[members] = bounds.needed(result.occupied, lost[members], self.planner.cheap)
+            leaky = lost[members[members >= 0]] > bounds.tolerance(width, self.planner.cheap)
             narrow |= bool(bound < self.planner.ceiling and leaky.any())
         value = float(sum(result.value for result in results))
         return Pass(batches, results, value, lost[:-1], needs[:-1], narrow)

@@ -1,10 +1,12 @@
 """An open model's data by site and time, ready to be dealt into chunks."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxmix._compile import flattened
 from jaxmix._likelihood.binding import Binding
 from jaxmix._likelihood.emission import Chunk
 from jaxmix._likelihood.observer import Observer
@@ -50,6 +52,7 @@ class Series:
         steps = {**steps, **{name: tables[name][:, :, None] for name in initial}}
         self._steps = self._without_repeats(steps)
 
+        self._arguments: dict[int, Any] = {}
         self._rows = self._by_time(binding.rows)
         self._surveys = self._coverage_rows()
 
@@ -102,6 +105,15 @@ class Series:
     def model(self, width: int) -> Open:
         """The model on a grid of this width."""
         return Open(*self._parts, self.binding.coefficients.spans, width)
+
+    def argument(self, width: int) -> Any:
+        """The same, for passing to a compiled program."""
+        if width not in self._arguments:
+            self._arguments[width] = flattened(self.model(width))
+        return self._arguments[width]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_arguments": {}}
 
     def chunk(self, members: Int[np.ndarray, " site"], bound: int) -> Chunk:
         """The chunk of these sites, in which -1 marks padding."""

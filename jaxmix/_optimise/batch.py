@@ -24,7 +24,7 @@ from jaxmix._likelihood.engine import CRAMPED
 from jaxmix._likelihood.tally import Tally
 from jaxmix._likelihood.tiled import Tiled
 from jaxmix._optimise.newton import tolerance, trust_region_newton
-from jaxmix._optimise.search import MOST_STEPS, Summit, ascend, step_from
+from jaxmix._optimise.search import MOST_STEPS, Summit, all_but_there, ascend, step_from
 
 # A Newton step needs about this many copies of a replicate's data.
 _WORKING_COPIES = 12
@@ -47,7 +47,9 @@ class Summits(NamedTuple):
 
 
 @functools.partial(compiled, static_argnames="guarded")
-def _climbs(shared: Closed, jobs: Any, count: Any, most_steps: Any, guarded: bool) -> Any:
+def _climbs(
+    shared: Closed, jobs: Any, count: Any, most_steps: Any, trusting: Any, guarded: bool
+) -> Any:
     def climb(job: Any) -> Any:
         counts, start, free = job
         likelihood = eqx.tree_at(lambda x: x.blocks, shared, shared.blocks._replace(**counts))
@@ -61,13 +63,21 @@ def _climbs(shared: Closed, jobs: Any, count: Any, most_steps: Any, guarded: boo
                 found, cramped = likelihood.derivatives(theta), jnp.zeros((), bool)
             return *step_from(theta, state, free, tuple(found)), steps + 1, cramped
 
+        def foreseen(carry: tuple) -> Any:
+            return trusting & (carry[2] > 1) & ~carry[1].done & all_but_there(carry[1], carry[0])
+
         def going(carry: tuple) -> Any:
-            return ~carry[1].done & (carry[2] < most_steps) & ~carry[3]
+            return ~(carry[1].done | carry[3] | foreseen(carry)) & (carry[2] < most_steps)
 
         first = start, trust_region_newton().init(start), jnp.zeros((), int), jnp.zeros((), bool)
-        _, state, steps, cramped = jax.lax.while_loop(going, step, first)
+        target, state, steps, cramped = last = jax.lax.while_loop(going, step, first)
         theta, value, gradient, hessian = state.best
-        settled = jnp.isfinite(value) & (state.remaining < 1000 * tolerance(value)) & ~cramped
+        there = foreseen(last)
+        theta, gradient = jnp.where(there, target, theta), jnp.where(there, 0, gradient)
+        settled = (
+            jnp.isfinite(value) & (there | (state.remaining < 1000 * tolerance(value))) & ~cramped
+        )
+        value = value - jnp.where(there, state.remaining, 0)
 
         def means(block: Any) -> Any:
             eta = likelihood.predictors(theta, block)
@@ -89,17 +99,12 @@ def _climbs(shared: Closed, jobs: Any, count: Any, most_steps: Any, guarded: boo
     return _batches.each(climb, jobs, count)
 
 
-def _room(name: str, width: int) -> int:
-    """How many columns a group is padded to, so that a model shares a program with its kin."""
-    return width
-
-
-def _widened(likelihood: Closed) -> tuple[Closed, np.ndarray]:
+def _widened(likelihood: Closed, widths: Mapping[str, int]) -> tuple[Closed, np.ndarray]:
     """The likelihood with columns of zeros added, and where the real coordinates lie in it."""
     spans, columns, first = [], {}, 0
     places: list[int] = []
     for name, start, stop in likelihood.spans:
-        own, room = likelihood.blocks.columns[name], _room(name, stop - start)
+        own, room = likelihood.blocks.columns[name], widths.get(name, stop - start)
         columns[name] = np.pad(own, [(0, 0), (0, room - stop + start)] + [(0, 0)] * (own.ndim - 2))
         spans.append((name, first, first + room))
         places += range(first, first + stop - start)
@@ -109,11 +114,19 @@ def _widened(likelihood: Closed) -> tuple[Closed, np.ndarray]:
 
 
 class Climber:
-    """Climbs a closed model's likelihood many times: from other starts, or on other counts."""
+    """Climbs a closed model's likelihood many times: from other starts, or on other counts.
 
-    def __init__(self, engine: ClosedEngine, batch_size: int | None = None) -> None:
+    With the `widths` of a larger model's groups, it runs that model's program.
+    """
+
+    def __init__(
+        self,
+        engine: ClosedEngine,
+        batch_size: int | None = None,
+        widths: Mapping[str, int] | None = None,
+    ) -> None:
         self.engine, self._packed = engine, engine.everyone
-        likelihood, self._places = _widened(self._packed.likelihood)
+        likelihood, self._places = _widened(self._packed.likelihood, widths or {})
         self._width = likelihood.spans[-1][2]
         blocks = likelihood.blocks
         self._own = {"records": blocks.records, "terms": blocks.terms}
@@ -126,7 +139,13 @@ class Climber:
         return jax.device_put(jax.tree.map(lambda x: x[None].repeat(self.size, 0), self._own))
 
     def _run(
-        self, shared: Closed, counts: Any, starts: np.ndarray, free: np.ndarray, steps: int
+        self,
+        shared: Closed,
+        counts: Any,
+        starts: np.ndarray,
+        free: np.ndarray,
+        steps: int,
+        trusting: bool = False,
     ) -> Summits:
         count, at = len(starts), self._places
         wide, projector = (
@@ -135,7 +154,12 @@ class Climber:
         )
         wide[:count, at], projector[:, at[:, None], at] = starts, free @ free.T
         found = _climbs(
-            shared, (counts, wide, projector), count, steps, guarded=self.engine.bound is None
+            shared,
+            (counts, wide, projector),
+            count,
+            steps,
+            trusting,
+            guarded=self.engine.bound is None,
         )
         theta, loglik, gradient, information, *rest, by_place = jax.tree.map(
             lambda x: np.asarray(x)[:count], found
@@ -176,7 +200,9 @@ class Climber:
             ]
         return summits
 
-    def refit(self, tally: Tally, starts: list[Vector], free: np.ndarray) -> Summits:
+    def refit(
+        self, tally: Tally, starts: list[Vector], free: np.ndarray, trusting: bool
+    ) -> Summits:
         """The highest climb on each replicate of a stacked tally."""
         binding, members = self.engine.binding, self._packed.members
         count = len(tally.used) // len(binding.used)
@@ -196,9 +222,11 @@ class Climber:
         terms = jax.tree.map(lambda x: x.reshape(count, *members.shape), terms)
         counts = _batches.filled({"records": records, "terms": terms}, self.size)
 
-        best = self._run(shared, counts, np.tile(starts[0], (count, 1)), free, MOST_STEPS)
+        best = self._run(shared, counts, np.tile(starts[0], (count, 1)), free, MOST_STEPS, trusting)
         for start in starts[1:]:
-            found = self._run(shared, counts, np.tile(start, (count, 1)), free, MOST_STEPS)
+            found = self._run(
+                shared, counts, np.tile(start, (count, 1)), free, MOST_STEPS, trusting
+            )
             better = found.loglik > best.loglik + 1e-6
             best = jax.tree.map(
                 lambda a, b, x=better: np.where(x.reshape(-1, *[1] * (a.ndim - 1)), a, b),

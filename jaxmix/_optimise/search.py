@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import optax
 from jaxtyping import Float
@@ -12,6 +13,10 @@ from jaxmix._likelihood.engine import Engine, Objective, OutOfRoom
 from jaxmix._optimise.newton import NewtonState, tolerance, trust_region_newton
 
 MOST_STEPS = 500
+# The curvature at which a standard error moves a typical linear predictor by about 0.3.
+_SHARP = 10.0
+# A step within both is a tenth of a standard error long at most, and misses by a hundredth of that.
+_TRUSTED_GAIN, _TRUSTED_LENGTH = 0.005, 0.01
 
 
 class Summit(NamedTuple):
@@ -46,11 +51,13 @@ def climb(
     free: Float[np.ndarray, "coef free"],
     watch: Callable[[float], None] | None = None,
     known: Sequence[Summit] = (),
+    trusting: bool = False,
 ) -> Summit:
     """Maximise from `start`, moving only along the orthonormal columns of `free`.
 
     `watch` is told the best log-likelihood after each step. A climb that is plainly on its way to
-    a `known` summit ends there.
+    a `known` summit ends there. A `trusting` one takes its last, short step without
+    looking, and keeps the curvature from where that step began: it could take a ridge for a peak.
     """
     theta, state, steps, cramped = start, _NEWTON.init(start), 0, False
     projector = free @ free.T
@@ -64,6 +71,8 @@ def climb(
             return Summit(start, float(found[0]), start, projector, 0, bool(np.isfinite(found[0])))
         theta, state = _advance(theta, state, projector, found)
         steps += 1
+        if trusting and steps > 1 and (peak := _foreseen(state, np.asarray(theta), steps)):
+            return peak
         for summit in known:
             if _bound_for(summit, state, np.asarray(theta), free):
                 return summit
@@ -81,9 +90,27 @@ def _bound_for(summit: Summit, state: NewtonState, target: np.ndarray, free: np.
     if not (summit.settled and not summit.pinned and abs(hoped - summit.loglik) < 0.5):
         return False
     move = target - summit.theta
-    # On a flat top a standard error is a long way, and may hold another maximum.
-    sharp = np.linalg.eigvalsh(free.T @ summit.information @ free)[0] > 10
-    return bool(sharp and move @ summit.information @ move < 1)
+    return bool(_sharp(summit.information, free) and move @ summit.information @ move < 1)
+
+
+def _sharp(information: np.ndarray, free: np.ndarray) -> bool:
+    """On a flat top a standard error is a long way, over which the curvature may change."""
+    return bool(np.linalg.eigvalsh(free.T @ information @ free).min(initial=np.inf) > _SHARP)
+
+
+def all_but_there(state: NewtonState, target: Any) -> Any:
+    """Whether the next step is a whole Newton step, so short that it needs no checking."""
+    short = ((target - state.best.params) ** 2).sum() < _TRUSTED_LENGTH**2
+    whole = (state.promised > 0.999 * state.remaining) & (state.grace == 0)
+    return short & whole & (state.remaining < _TRUSTED_GAIN)
+
+
+def _foreseen(state: NewtonState, target: np.ndarray, steps: int) -> Summit | None:
+    state = jax.tree.map(np.asarray, state)
+    if not all_but_there(state, target):
+        return None
+    loglik = float(state.remaining - state.best.value)
+    return Summit(target, loglik, 0 * target, np.asarray(state.best.hessian), steps, True)
 
 
 def ascend(
@@ -92,6 +119,7 @@ def ascend(
     held: Mapping[int, float],
     watch: Callable[[float], None] | None = None,
     known: Sequence[Summit] = (),
+    trusting: bool = False,
 ) -> Summit:
     """Maximise over the coefficients that are not held, keeping each within its ceiling."""
     coefficients = engine.binding.coefficients
@@ -100,7 +128,12 @@ def ascend(
     start = coefficients.moved(start, held)
     beyond = {at: top for at, top in walls.items() if coefficients.transform[at] @ start > top}
     summit = climb(
-        engine.objective(), coefficients.moved(start, {**held, **beyond}), free, watch, known
+        engine.objective(),
+        coefficients.moved(start, {**held, **beyond}),
+        free,
+        watch,
+        known,
+        trusting and not walls,
     )
     if not walls or summit.settled or summit.cramped or not np.isfinite(summit.loglik):
         return summit

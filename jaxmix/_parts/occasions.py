@@ -187,6 +187,9 @@ class _Occasions(Multinomial):
         history, pooled = layout.marks["history"], layout.pooled()
         occasions = len(history)
         chance = 1 - 0.2 ** (1 / occasions)
+        if self._removes and occasions > 1 and len(set(self.durations or ())) <= 1:
+            passes = (history == histories.FOUND) @ pooled
+            chance = float(np.clip(1 - (passes[1:].sum() + 1) / (passes[:-1].sum() + 2), 0.1, 0.9))
         if not self._removes and occasions > 1:
             again = (history == histories.FOUND_AGAIN).sum(axis=0) @ pooled
             chance = float(np.clip((again + 0.5) / (pooled.sum() + 1) / (occasions - 1), 0.02, 0.9))

@@ -2,7 +2,7 @@
 
 import abc
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
@@ -29,6 +29,9 @@ class Verdict(NamedTuple):
 
 class Maximum(abc.ABC):
     """Estimates, their errors and their status. `Fit` adds what follows for the animals."""
+
+    # The sizes of the groups in a larger model whose compiled program would serve this one too.
+    _widths: Mapping[str, int] | None = None
 
     def __init__(self, solution: Solution, verdict: Verdict, truncation: Truncation) -> None:
         self._found: Solution | None = solution

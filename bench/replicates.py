@@ -1,0 +1,159 @@
+"""Jobs of many fits. unmarked works through a sample of each on every core, and is scaled up."""
+
+import time
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bench import closed, peer, surveys
+from bench.measure import fresh, line, read, shown
+
+FULL = (
+    "~ elev + I(elev ** 2) + forest + length",
+    "~ ivel + date + I(date ** 2) + date:elev + I(date ** 2):elev",
+)
+COLUMNS = {"site_covariates": ["length", "elev", "forest"], "visit_covariates": ["ivel", "date"]}
+SWISS = ("~ scale(elev) + scale(forest)", "~ scale(date)")
+_MIXTURES = {"Poisson": "P", "NegativeBinomial": "NB"}
+
+
+def _timed(work: Callable[..., Any], *arguments: Any) -> tuple[float, Any]:
+    import jax
+
+    import jaxmix as jm
+
+    jax.config.update("jax_enable_compilation_cache", False)
+    warnings.simplefilter("ignore", jm.JaxmixWarning)
+    began = time.perf_counter()
+    found = work(jm, *arguments)
+    return time.perf_counter() - began, found
+
+
+def _report(work: str, ours: float, theirs: float | None, target: int, agreement: str) -> None:
+    if theirs is None:
+        line(work, shown(ours), "-", "-", f"{target}x", None, agreement)
+        return
+    ratio, against = theirs / ours, f"unmarked {shown(theirs)}"
+    line(
+        work, shown(ours), against, f"{ratio:.0f}x faster", f"{target}x", ratio >= target, agreement
+    )
+
+
+def _job(row: Any) -> dict[str, Any]:
+    formulas = {name: row[name].replace(" ** ", "^") for name in ("abundance", "detection")}
+    return formulas | {"mixture": _MIXTURES[row["distribution"]], **COLUMNS}
+
+
+def _analysis(jm: Any) -> tuple[pd.DataFrame, list[Any]]:
+    model = jm.Model(jm.Poisson(FULL[0]), jm.Binomial(FULL[1]))
+    found = jm.select(
+        model, read(surveys.mallard(0)), distributions=[jm.Poisson, jm.NegativeBinomial]
+    )
+    tested = []
+    for _, table in found.table.groupby("distribution"):
+        for number in (table["n_parameters"].idxmin(), table.index[0]):
+            result = jm.bootstrap(found.fit(number), replicates=500, seed=1, progress=False)
+            tested.append((number, result.p_value["sse"], result.total()))
+    return found.table, tested
+
+
+def analysis() -> None:
+    """The mallard's 288 fits and four bootstraps. unmarked does 32 fits and 4 x 12 replicates."""
+    ours, (table, tested) = fresh(_timed, _analysis)
+    sample, theirs = table.sort_index().iloc[::9], None
+    mallard, agreement = surveys.mallard(0), f"best AIC {table['aic'].min():.2f}"
+    jobs = [(mallard, {"task": "closed_fit", **_job(row)}) for _, row in sample.iterrows()]
+    if fits := peer.in_parallel(jobs):
+        theirs = peer.share(fits) * len(table)
+        gaps = sample["loglik"].to_numpy() - [x.loglik for x in fits]
+        agreement += f"; log-likelihood {max(gaps, key=abs):+.1e}"
+        jobs = [
+            (mallard, {"task": "closed_bootstrap", "replicates": 12, **_job(table.loc[x[0]])})
+            for x in tested
+        ]
+        theirs += peer.share(peer.in_parallel(jobs) or []) * 4 * 500
+    _report("The whole mallard analysis", ours, theirs, 50, agreement)
+
+
+def _replicates(jm: Any) -> tuple[float, float]:
+    fit = jm.fit(closed.model(), read(surveys.mallard(0)))
+    times = []
+    for replicates in (64, 500, 10_500):
+        began = time.perf_counter()
+        result = jm.bootstrap(fit, replicates=replicates, seed=replicates, progress=False)
+        times.append(time.perf_counter() - began)
+    return (times[2] - times[1]) / 10_000, result.replicates["abundance[Intercept]"].mean()
+
+
+def replicate() -> None:
+    """The difference between 10,500 and 500 replicates, once compiled. unmarked does 2 x 40."""
+    _, (ours, mean) = fresh(_timed, _replicates)
+    job = {**closed.JOB, "task": "closed_bootstrap", "replicates": 40}
+    found = peer.in_parallel([(surveys.mallard(0), job | {"seed": seed}) for seed in (1, 2)])
+    agreement = f"mean intercept {mean:.2f}"
+    if found:
+        agreement += f"; unmarked's {np.mean([x.loglik for x in found]):.2f}"
+    _report("One more bootstrap replicate", ours, found and peer.share(found), 500, agreement)
+
+
+def _setting(jm: Any, mean: float) -> tuple[Any, Any, dict[str, float]]:
+    coef = {"abundance[Intercept]": np.log(mean), "detection[Intercept]": np.log(1 / 3)}
+    model = jm.Model(jm.Poisson(), jm.Binomial(), jm.Exponential())
+    return model, jm.survey_design(100, 40), coef | {"growth[Intercept]": 0.0}
+
+
+def _row(jm: Any, mean: float) -> pd.DataFrame:
+    return jm.study(*_setting(jm, mean), replicates=1000, seed=1, progress=False).estimates
+
+
+def _surveys(jm: Any, mean: float) -> list[pd.DataFrame]:
+    return [x.to_frame() for x in jm.simulate(*_setting(jm, mean), seed=1, replicates=8)]
+
+
+def study() -> None:
+    """Two rows of Hostetler & Chandler's Table 1. unmarked fits the first 8 data sets of each."""
+    for mean, bound in ((5, 100), (10, 150)):
+        ours, estimates = fresh(_timed, _row, mean)
+        job = {"task": "open_fit", "abundance": "~ 1", "detection": "~ 1", "growth": "~ 1"}
+        # Both start from the true values.
+        starts = [float(np.log(mean)), 0, float(np.log(1 / 3))]
+        job |= {"mixture": "P", "bound": bound, "immigration": False, "starts": starts}
+        found = peer.in_parallel([(x, job) for x in fresh(_timed, _surveys, mean)[1]])
+        agreement = f"{(estimates['status'] == 'converged').sum():,} converged"
+        if found:
+            gaps = estimates["loglik"].to_numpy()[:8] - [x.loglik for x in found]
+            agreement += f"; log-likelihood {np.median(gaps):+.1e} in the median, {max(gaps, key=abs):+.1e} at most"
+        work = f"1,000 data sets of 100 sites x 40 years, initial mean {mean}"
+        _report(work, ours, found and 1000 * peer.share(found), 150, agreement)
+
+
+def _species(jm: Any) -> pd.DataFrame:
+    table = surveys.swiss()
+    datasets = {name: jm.read_counts(table, count=name) for name in surveys.species(table)}
+    model = jm.Model(jm.Poisson(SWISS[0]), jm.Binomial(SWISS[1]))
+    return jm.fit_many(model, datasets, progress=False).to_frame()
+
+
+def species() -> None:
+    """Every Swiss species, with the time to read each from one table. unmarked fits them all."""
+    ours, fits = fresh(_timed, _species)
+    table = surveys.swiss()
+    job = {"task": "closed_fit", "abundance": SWISS[0], "detection": SWISS[1]}
+    job |= {"site_covariates": ["elev", "forest"], "visit_covariates": ["date"]}
+    one = table[["site", "elev", "forest", "date"]].assign
+    found = peer.in_parallel([(one(count=table[name]), job) for name in fits.index])
+    converged = (fits["status"] == "converged").to_numpy()
+    agreement = f"{converged.sum()} converged"
+    if found:
+        gaps = (fits["loglik"].to_numpy() - [x.loglik for x in found])[converged]
+        agreement += f"; log-likelihood {np.nanmedian(gaps):+.1e} in the median, {np.nanmin(gaps):+.1e} at least"
+    _report(
+        f"All {len(fits)} Swiss species",
+        ours,
+        found and peer.share(found) * len(fits),
+        30,
+        agreement,
+    )
