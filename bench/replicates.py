@@ -42,6 +42,11 @@ def _report(work: str, ours: float, theirs: float | None, target: int, agreement
     )
 
 
+def _spread(gaps: np.ndarray) -> str:
+    least, median, most = np.nanquantile(gaps, [0, 0.5, 1])
+    return f"; log-likelihood {median:+.1e} in the median, from {least:+.1e} to {most:+.1e}"
+
+
 def _job(row: Any) -> dict[str, Any]:
     formulas = {name: row[name].replace(" ** ", "^") for name in ("abundance", "detection")}
     return formulas | {"mixture": _MIXTURES[row["distribution"]], **COLUMNS}
@@ -125,7 +130,7 @@ def study() -> None:
         agreement = f"{(estimates['status'] == 'converged').sum():,} converged"
         if found:
             gaps = estimates["loglik"].to_numpy()[:8] - [x.loglik for x in found]
-            agreement += f"; log-likelihood {np.median(gaps):+.1e} in the median, {max(gaps, key=abs):+.1e} at most"
+            agreement += _spread(gaps)
         work = f"1,000 data sets of 100 sites x 40 years, initial mean {mean}"
         _report(work, ours, found and 1000 * peer.share(found), 150, agreement)
 
@@ -149,7 +154,7 @@ def species() -> None:
     agreement = f"{converged.sum()} converged"
     if found:
         gaps = (fits["loglik"].to_numpy() - [x.loglik for x in found])[converged]
-        agreement += f"; log-likelihood {np.nanmedian(gaps):+.1e} in the median, {np.nanmin(gaps):+.1e} at least"
+        agreement += _spread(gaps)
     _report(
         f"All {len(fits)} Swiss species",
         ours,

@@ -90,8 +90,9 @@ def test_counts_that_are_all_zero_say_so():
 
 
 def test_a_species_that_is_found_on_every_visit_has_no_estimate():
-    with pytest.warns(jm.FitWarning):
+    with pytest.warns(jm.FitWarning, match="Every visit found the species"):
         fit = jm.fit(PRESENCE, jm.Counts.from_arrays(np.ones((20, 3))))
+    assert fit.status == "boundary"
     assert fit.loglik == pytest.approx(0, abs=1e-6)
     assert np.isinf(fit.se).all()
 
