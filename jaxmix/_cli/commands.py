@@ -37,11 +37,21 @@ main.add_command(estimator_commands.singing)
 @click.option("--species", metavar="NAME", help="Read the data as a BBS release, for this species.")
 @click.option("--max-abundance", type=int, metavar="K", help="Cut every model's sum at K.")
 @click.option(
+    "--replicates",
+    type=click.IntRange(1, 10_000_000),
+    metavar="N",
+    help="Give every study and bootstrap N replicates.",
+)
+@click.option(
+    "--study", "studies", multiple=True, metavar="NAME", help="Run only this study. Repeatable."
+)
+@click.option(
     "--output",
     "folder",
     type=click.Path(path_type=Path, file_okay=False),
     metavar="FOLDER",
-    help="Write every table, site abundances included, there as CSV files.",
+    help="Write every table, site abundances included, there as CSV files. Studies keep their "
+    "replicates there, and go on from them.",
 )
 @flags.as_json
 @flags.cache

@@ -37,6 +37,8 @@ def _as_list(given: Any) -> Any:
 PartSection = Annotated[dict[str, Any], pydantic.BeforeValidator(lambda x: as_table(x))]
 _Coverage = Annotated[dict[str, Any], pydantic.BeforeValidator(lambda x: as_table(x, "column"))]
 _OneOrMany = pydantic.BeforeValidator(_as_list)
+_Seed = Annotated[int, pydantic.Field(ge=0)]
+_Replicates = Annotated[int, pydantic.Field(ge=1, le=10_000_000)]
 
 
 class DataSection(Section):
@@ -59,16 +61,21 @@ class DataSection(Section):
     require: list[str] = []
 
 
-class ModelSection(Section):
-    """One model, with the options of `fit`."""
+class PartsSection(Section):
+    """The parts of a model."""
 
-    name: str | None = None
-    stage: str | None = None
     abundance: PartSection | None = None
     detection: PartSection | None = None
     dynamics: dict[str, Any] | None = None
     coverage: _Coverage | None = None
     conditional: bool | None = None
+
+
+class ModelSection(PartsSection):
+    """One model, with the options of `fit`."""
+
+    name: str | None = None
+    stage: str | None = None
     max_abundance: int | None = None
     start: dict[str, float] | None = None
     fixed: dict[str, float] | None = None
@@ -90,6 +97,48 @@ class ReportSection(_Wanted):
         return Wanted(**self.model_dump(include=set(_fields)))
 
 
+class DesignSection(Section):
+    """The arguments of `survey_design`, or with `data` the layout of the config's own survey."""
+
+    name: str | None = None
+    data: bool = False
+    sites: Any = None
+    periods: Any = None
+    visits: int | None = None
+    occasions: int | None = None
+    site_covariates: dict[str, list[Any]] | None = None
+    period_covariates: dict[str, list[Any]] | None = None
+    visit_covariates: dict[str, list[Any]] | None = None
+
+
+class FittedSection(PartsSection):
+    """A model that a study fits, with true values for what the generating model lacks."""
+
+    name: str | None = None
+    truth: dict[str, float] | None = None
+
+
+class SimulationSection(Section):
+    """Surveys to simulate: every design with every set of true values."""
+
+    name: str | None = None
+    design: Annotated[list[DesignSection], _OneOrMany]
+    model: PartsSection = PartsSection()
+    coef: Annotated[list[dict[str, Any]], _OneOrMany]
+    scale: Literal["link", "natural"] = "link"
+    animals: int | str | list[int] | None = None
+    seed: _Seed = 0
+
+
+class StudySection(SimulationSection):
+    """The other arguments of `study`."""
+
+    fit: Annotated[list[FittedSection], _OneOrMany] = []
+    replicates: _Replicates = 1000
+    total: bool = False
+    level: float | None = pydantic.Field(default=None, gt=0, lt=1)
+
+
 class Config(Section):
     """A whole analysis. The sections that ask for work are those in `analysis.WORK`."""
 
@@ -98,6 +147,7 @@ class Config(Section):
     protocol: dict[str, Any] = {}
     report: ReportSection = ReportSection()
     model: Annotated[list[ModelSection], _OneOrMany] = []
+    study: Annotated[list[StudySection], _OneOrMany] = []
     # The keys of these two are a function's arguments, and are checked against its signature.
     estimator: Annotated[list[dict[str, Any]], _OneOrMany] = []
     singing: dict[str, Any] | None = None
@@ -127,6 +177,8 @@ def _first_fault(error: pydantic.ValidationError) -> str:
     first = _place(fault := error.errors()[0])
     if fault["type"] == "value_error":
         return (f"under {first}, " if first else "") + str(fault["ctx"]["error"])
+    if fault["type"] == "missing":
+        return f"{first} is missing."
     # A setting that takes several types has a fault for each of them.
     choices = [
         "should be a table" if x["type"] in ("model_type", "dict_type") else x["msg"]
@@ -141,4 +193,4 @@ def _place(fault: Any) -> str:
     """Where a fault is, without the names that pydantic gives to the members of a union."""
     steps = (str(x + 1) if isinstance(x, int) else x for x in fault["loc"])
     members = ("str", "int", "float", "bool")
-    return " ".join(x for x in steps if x not in members and not x.startswith("list["))
+    return " ".join(x for x in steps if x not in members and not x.startswith(("list[", "dict[")))

@@ -29,6 +29,8 @@ class Job:
     data_file: Path | None = None
     species: str | None = None
     max_abundance: int | None = None
+    replicates: int | None = None
+    studies: tuple[str, ...] = ()
     fits: dict[str, Fit] = dataclasses.field(default_factory=dict)
     availability: Estimate | None = None
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from jaxmix import _parts
 from jaxmix._cli import parts, reading
-from jaxmix._cli.config import Config, ModelSection
+from jaxmix._cli.config import Config, ModelSection, PartsSection
 from jaxmix._cli.job import Job, Work
 from jaxmix._cli.output import as_text, write_table
 from jaxmix._cli.report import Report
@@ -63,7 +63,7 @@ def _on_each(
     models, errors = [], []
     for base in bases:
         try:
-            models.append(model_of(config, section, base))
+            models.append(fittable(model_of(config, section, base)))
         except ModelError as error:
             errors.append(error)
     if not models:
@@ -71,13 +71,13 @@ def _on_each(
     return models
 
 
-def model_of(config: Config, section: ModelSection, base: _parts.Model | None) -> _parts.Model:
+def model_of(config: Config, section: PartsSection, base: _parts.Model | None) -> _parts.Model:
     """The model of a section. It takes the parts that it does not name from `base`."""
     chosen: dict[str, Any] = {role: getattr(base, role, None) for role in parts.KINDS}
     for role, kinds in parts.KINDS.items():
         if role != "detection" and (given := getattr(section, role)) is not None:
             options = dict(given)
-            kind = parts.kind_of(role, str(options.pop("kind", next(iter(kinds)))))
+            kind = parts.kind_of(role, str(options.pop("kind", next(iter(kinds)))), simulated=True)
             chosen[role] = parts.build(kind, options)
     if section.detection is not None or base is None:
         chosen["detection"] = _detection(config, section.detection or {})
@@ -88,7 +88,7 @@ def model_of(config: Config, section: ModelSection, base: _parts.Model | None) -
         conditional = chosen["abundance"] is None and (animals or base is not None)
     elif conditional and section.abundance is not None:
         raise ModelError("A conditional model has no abundance. Leave one of the two out.")
-    if conditional and section.max_abundance is not None:
+    if conditional and getattr(section, "max_abundance", None) is not None:
         raise ModelError("A conditional model has no sum over N, so leave max_abundance out.")
     if animals and config.data.require and not conditional:
         raise ModelError(
@@ -100,6 +100,16 @@ def model_of(config: Config, section: ModelSection, base: _parts.Model | None) -
         return _parts.Model(**chosen)
     except ModelError as error:
         raise ModelError(str(error).replace('=jaxmix.Poisson("~ 1")', ' = "~ 1"')) from None
+
+
+def fittable(model: _parts.Model) -> _parts.Model:
+    """The model, unless it can only be simulated."""
+    try:
+        for part in model._all_parts():
+            part._check_fittable()
+    except ModelError as error:
+        raise ModelError(str(error).replace("in `fits`", "under [[study.fit]]")) from None
+    return model
 
 
 def _detection(config: Config, given: Mapping[str, Any]) -> Any:

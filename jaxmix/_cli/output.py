@@ -42,6 +42,14 @@ class Findings:
         self.tables[name], self.record[name] = table, _by_label(table)
         self.lines += ["", f"{title}:", as_text(table)]
 
+    def rows(self, name: str, title: str | None, table: pd.DataFrame) -> None:
+        """Add a table that JSON has as a list of rows. Without a title, the text leaves it out."""
+        labelled = any(level is not None for level in table.index.names)
+        self.tables[name] = table
+        self.record[name] = table.reset_index(drop=not labelled).to_dict("records")
+        if title:
+            self.lines += ["", f"{title}:", as_text(table)]
+
     def test(self, name: str, test: ChiSquare) -> None:
         self.tables[name] = test.table
         self.record[name] = {x: getattr(test, x) for x in ("statistic", "df", "p_value", "note")}
@@ -54,6 +62,11 @@ class Findings:
         for name, table in self.tables.items() if folder else ():
             label = re.sub(r"\W+", "-", name)
             write_table(table, Path(folder or "", f"{stem}-{label}.csv"))
+
+
+def as_stem(name: str) -> str:
+    """A name as the start of a file's."""
+    return re.sub(r"[^\w-]+", "-", name)[:60]
 
 
 def _by_label(table: pd.DataFrame) -> dict[str, Any]:
@@ -83,6 +96,8 @@ def as_json(value: Any) -> str:
     def strict(item: Any) -> Any:
         if isinstance(item, dict):
             return {key: strict(inner) for key, inner in item.items()}
+        if isinstance(item, list):
+            return [strict(inner) for inner in item]
         return None if isinstance(item, float) and not math.isfinite(item) else item
 
     return json.dumps(strict(value), indent=2, allow_nan=False)

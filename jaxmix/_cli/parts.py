@@ -35,7 +35,8 @@ KINDS: dict[str, dict[str, type[_parts.Part]]] = {
         "notrend": _parts.NoTrend,
     },
 }
-
+# Parts that only a study's generating model can have, and that so need no flags.
+_SIMULATED: dict[str, dict[str, type[_parts.Part]]] = {"dynamics": {"leslie": _parts.Leslie}}
 
 # unmarked's names for the same things.
 _SYNONYMS = {"trend": "exponential", "autoreg": "autoregressive", "nb": "negbin", "p": "poisson"}
@@ -46,12 +47,13 @@ def _plain(name: str) -> str:
     return _SYNONYMS.get(plain, plain)
 
 
-def kind_of(role: str, name: str) -> type[_parts.Part]:
+def kind_of(role: str, name: str, simulated: bool = False) -> type[_parts.Part]:
     """The class of a part, by its short name or by its name in Python."""
-    for short, kind in KINDS[role].items():
+    kinds = KINDS[role] | (_SIMULATED.get(role, {}) if simulated else {})
+    for short, kind in kinds.items():
         if _plain(name) in (_plain(short), kind.__name__.lower()):
             return kind
-    choices = [kind.__name__ for kind in KINDS[role].values()]
+    choices = [kind.__name__ for kind in kinds.values()]
     raise ModelError(f"There is no kind of {role} called {name!r}. {suggestion(name, choices)}")
 
 
