@@ -1,41 +1,43 @@
 """The formulas within a formula that respect marginality."""
 
-import re
+import ast
 from collections import Counter
 from collections.abc import Collection
 
+from jaxmix._formulas.expressions import Call, Expression
 from jaxmix._formulas.formula import Formula
+from jaxmix._formulas.functions import FUNCTIONS, OPERATORS
 
-_POWER = re.compile(r"(?P<base>.+) \*\* (?P<power>[1-9]\d*)")
-
-
-def _is_whole(text: str) -> bool:
-    """Whether text is one operand: it has no space outside brackets and backticks."""
-    text = re.sub(r"`[^`]*`", "x", text)
-    while (shorter := re.sub(r"\([^()]*\)", "x", text)) != text:
-        text = shorter
-    return " " not in text
+_TIMES, _OVER = OPERATORS[ast.Mult], OPERATORS[ast.Div]
+_POWERS = [OPERATORS[ast.Pow], FUNCTIONS["np.power"]]
+# A change of origin or of unit leaves a variable's rank as it is.
+_SAME_RANK = [FUNCTIONS[name] for name in ("I", "scale", "center")]
 
 
-def _as_power(label: str) -> tuple[str, int]:
-    """A variable as a power of its base: I(x ** 2) and I(x * x) are ("x", 2)."""
-    if not label.startswith("I("):
-        return label, 1
-    base, power = label[2:-1], 1
-    if (found := _POWER.fullmatch(base)) and _is_whole(found["base"]):
-        base, power = found["base"], int(found["power"])
-    elif len(set(same := base.split(" * "))) == 1 and _is_whole(same[0]):
-        base, power = same[0], len(same)
-    return (base[1:-1] if base.startswith("(") and _is_whole(base) else base), power
+def _powers(expression: Expression) -> Counter[str]:
+    """An expression as a product of whole powers: I(x ** 2 * z) has x twice and z once."""
+    if isinstance(expression, float):
+        return Counter()
+    if isinstance(expression, Call):
+        function, first, last = expression.function, expression.inputs[0], expression.inputs[-1]
+        if function in _SAME_RANK or (function == _OVER and isinstance(last, float)):
+            return _powers(first)
+        if function == FUNCTIONS["np.square"]:
+            return _powers(first) + _powers(first)
+        if function == _TIMES:
+            return _powers(first) + _powers(last)
+        if function in _POWERS and isinstance(last, float) and last >= 1 and last.is_integer():
+            return Counter({base: power * int(last) for base, power in _powers(first).items()})
+    return Counter([repr(expression)])
 
 
 def needs(formula: Formula) -> dict[str, set[str]]:
     """For each term, the terms of lower order that the formula has too."""
-    powers: dict[str, Counter[str]] = {}
-    for term, product in zip(formula.terms, formula.products, strict=True):
-        powers[term] = Counter()
-        for base, power in (_as_power(formula.factors[i].label) for i in product):
-            powers[term][base] += power
+    factors = [_powers(factor.expression) for factor in formula.factors]
+    powers = {
+        term: sum((factors[i] for i in product), Counter[str]())
+        for term, product in zip(formula.terms, formula.products, strict=True)
+    }
     return {term: {x for x, lower in powers.items() if lower < own} for term, own in powers.items()}
 
 

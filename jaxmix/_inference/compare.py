@@ -35,7 +35,7 @@ def compare(
 
     Returns:
         A row for each fit, with `n_parameters`, `loglik`, `aic`, `aicc`, `delta_aic`, the Akaike
-        `weight` and `status`.
+        `weight` and `status`. A fit without a likelihood comes last, with NaN.
     """
     if isinstance(fits, Mapping):
         named = dict(fits)
@@ -44,11 +44,14 @@ def compare(
     if not named or not all(isinstance(fit, Fit) for fit in named.values()):
         raise ModelError("compare takes a list of fits, or a mapping from names to fits.")
     criterion = ranking.checked(criterion, c_hat)
-    check_comparable({name: fit._solution.binding for name, fit in named.items()})
+    bindings = {name: fit._found.binding for name, fit in named.items() if fit._found is not None}
+    if not bindings:
+        raise ModelError(f"None of the models was fitted. {next(iter(named.values())).message}")
+    check_comparable(bindings)
     index = pd.Index(list(named), name="model", tupleize_cols=False)
     columns = ("n_parameters", "loglik", "status")
     table = pd.DataFrame({x: [getattr(fit, x) for fit in named.values()] for x in columns})
-    sizes = np.array([fit.sample_size for fit in named.values()])
+    sizes = np.array([bindings[name].sample_size if name in bindings else 0 for name in named])
     table = ranking.ranked(table, sizes, criterion, c_hat)
     if tests:
         table = table.join(nesting.tests(named, ranking.inflation(c_hat)))

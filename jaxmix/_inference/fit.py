@@ -19,7 +19,7 @@ from jaxmix._likelihood.closed_engine import ClosedEngine
 from jaxmix._likelihood.coefficients import Vector
 from jaxmix._likelihood.engine import REAL_MASS, Engine, Truncation
 from jaxmix._optimise.batch import Climber
-from jaxmix._optimise.geometry import Geometry, survey
+from jaxmix._optimise.geometry import survey
 from jaxmix._optimise.search import Summit, ascend
 from jaxmix._parts import Model
 from jaxmix._results.fit import Fit
@@ -27,7 +27,7 @@ from jaxmix._results.solution import Solution
 
 _MOST_RESTARTS = 10_000
 # A bound that cuts off less than this cannot be what holds an estimate in place.
-_TRACE = 3e-8
+TRACE = 3e-8
 _FEW_STARTS = 4
 
 
@@ -69,13 +69,12 @@ def fit(
     Returns:
         A `Fit`. If its `status` is not "converged", a `FitWarning` says why and what to try.
     """
-    best = fitted(
-        model, data, start, Options(max_abundance, fixed, checked_restarts(restarts), progress)
-    )
+    check_arguments(model, data)
+    options = Options(max_abundance, fixed, checked_restarts(restarts), progress)
+    best = fitted(model, simplest(model, data), start, options)
     if not best.converged:
         warn(f"The fit's status is {best.status!r}. {best.message}", FitWarning)
-    if flaws := _flaws(best):
-        warn(f"At the estimates {listing(flaws)}. Use fewer terms, or another key.", FitWarning)
+    check_curve(best._solution)
     return best
 
 
@@ -84,17 +83,28 @@ def checked_restarts(restarts: Any) -> int:
     return whole_number("restarts", restarts, 0, _MOST_RESTARTS)
 
 
-def fitted(
-    model: Model, data: Counts | Detections, start: Mapping[str, float] | None, options: Options
-) -> Fit:
-    """`fit`, without a warning about its status."""
+def simplest(model: Model, data: Counts | Detections) -> Binding:
+    """The first of a model's forms, bound to the data. Most models have only one."""
     check_arguments(model, data)
+    return bind(dataclasses.replace(model, detection=next(model.detection._choices())), data)
 
-    def attempt(model: Model, start: Mapping[str, float] | None) -> Fit:
-        return _fit(bind(model, data), start, options)
 
-    first, *richer = (dataclasses.replace(model, detection=x) for x in model.detection._choices())
-    return _richest(attempt(first, start), richer, attempt)
+def fitted(
+    model: Model, first: Binding, start: Mapping[str, float] | None, options: Options
+) -> Fit:
+    """`fit` from a model's `simplest` form, without a warning about its status or its curve."""
+
+    def attempt(form: Model, start: Mapping[str, float] | None) -> Fit:
+        return _fit(bind(form, first.data), start, options)
+
+    _, *richer = (dataclasses.replace(model, detection=x) for x in model.detection._choices())
+    return _richest(_fit(first, start, options), richer, attempt)
+
+
+def check_curve(solution: Solution) -> None:
+    """Warn if an adjusted detection function makes no sense."""
+    if flaws := visits.flaws(solution.binding, solution.theta):
+        warn(f"At the estimates {listing(flaws)}. Use fewer terms, or another key.", FitWarning)
 
 
 def _flaws(found: Fit) -> list[str]:
@@ -139,29 +149,35 @@ def _fit(binding: Binding, start: Mapping[str, float] | None, options: Options) 
 
 def concluded(engine: Engine, summit: Summit, origin: Vector, held: Mapping[int, float]) -> Fit:
     """The fit that a search has come to, with its status and a check of any bound on N."""
-    binding, max_abundance = engine.binding, engine.bound
-    geometry = survey(summit, binding.coefficients.free(held), binding.coefficients)
+    coefficients = engine.binding.coefficients
+    geometry = survey(summit, coefficients.free(held), coefficients)
     solution = Solution(engine, summit, geometry, origin, held)
-
-    truncation = Truncation(max_abundance, 0.0)
-    if np.isfinite(summit.loglik):
-        truncation = engine.truncation(summit.theta)
-    if max_abundance is not None and _TRACE < truncation.lost_mass < REAL_MASS:
-        _check_bound(binding, max_abundance, summit, geometry, held)
+    truncation = checked_truncation(solution)
     return Fit(solution, judge(solution), truncation)
 
 
-def _check_bound(
-    binding: Binding, bound: int, summit: Summit, geometry: Geometry, held: Mapping[int, float]
-) -> None:
+def checked_truncation(solution: Solution) -> Truncation:
+    """What the bound on N cuts off, with a warning if a user's bound bears on the estimates."""
+    engine = solution.engine
+    if not np.isfinite(solution.summit.loglik):
+        return Truncation(engine.bound, 0.0)
+    truncation = engine.truncation(solution.theta)
+    if engine.bound is not None and TRACE < truncation.lost_mass < REAL_MASS:
+        _check_bound(solution)
+    return truncation
+
+
+def _check_bound(solution: Solution) -> None:
     """Warn if the estimate leans on a bound: it backs away until little mass is cut off."""
+    binding, theta = solution.binding, solution.theta
     if binding.steps is None and packing.needs_bound(binding):
         return
-    found = ascend(engine_for(binding, None), summit.theta, held)
-    move = np.linalg.lstsq(geometry.root, found.theta - summit.theta, rcond=None)[0]
+    found = ascend(engine_for(binding, None), theta, solution.fixed)
+    move = np.linalg.lstsq(solution.geometry.root, found.theta - theta, rcond=None)[0]
     if found.cramped or np.linalg.norm(move) > 0.1:
         warn(
-            f"max_abundance={bound} cuts off little probability mass, but it holds the estimate in "
-            "place: without it, the likelihood goes on rising. Leave max_abundance out.",
+            f"max_abundance={solution.engine.bound} cuts off little probability mass, but it holds "
+            "the estimate in place: without it, the likelihood goes on rising. Leave max_abundance "
+            "out.",
             TruncationWarning,
         )

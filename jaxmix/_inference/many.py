@@ -4,9 +4,9 @@ from collections.abc import Mapping
 from typing import Any
 
 from jaxmix import _batches
+from jaxmix._compile import in_float64
 from jaxmix._data import Counts, Detections
 from jaxmix._errors import (
-    DataWarning,
     FitWarning,
     JaxmixError,
     ModelError,
@@ -15,14 +15,24 @@ from jaxmix._errors import (
     quoted,
     warn,
 )
-from jaxmix._inference.fit import Options, checked_restarts, fitted
+from jaxmix._inference.digest import Digest
+from jaxmix._inference.fit import (
+    TRACE,
+    Options,
+    check_curve,
+    checked_restarts,
+    checked_truncation,
+    fitted,
+    simplest,
+)
 from jaxmix._inference.progress import Counter
-from jaxmix._likelihood.binding import check_arguments
+from jaxmix._likelihood.binding import Binding, check_arguments
 from jaxmix._parts import Model
 from jaxmix._results.fit import Fit
 from jaxmix._results.fits import Fits
 
 
+@in_float64
 def fit_many(
     model: Model,
     datasets: Mapping[Any, Counts | Detections],
@@ -38,7 +48,7 @@ def fit_many(
     Returns:
         A dictionary with a `Fit` under each name, whose `to_frame()` has a row for each. Data that
         cannot be fitted at all get the status "failed", with the error as their `message`. One
-        `FitWarning` sums up the statuses, and each `summary()` says what was left out.
+        `FitWarning` sums up the statuses, and `fit`'s other warnings come with the names.
     """
     if not (isinstance(datasets, Mapping) and datasets):
         raise ModelError(
@@ -49,21 +59,42 @@ def fit_many(
         check_arguments(model, None)
     options = Options(max_abundance, fixed, checked_restarts(restarts), False, batched=True)
 
-    def attempt(data: Any) -> Fit:
+    digest = Digest()
+    # Threads do not warn, so what can warn is done before them, or again after them.
+    bound: list[Binding | Fit] = []
+    for name, data in datasets.items():
         try:
-            return fitted(model, data, start, options)
-        except JaxmixError as error:
-            return Fit._failure(model, data, str(error))
+            with digest.of(quoted(name)):
+                bound.append(simplest(model, data))
+        except Exception as error:
+            bound.append(_failure(model, data, error))
+
+    def attempt(job: Binding | Fit) -> Fit:
+        try:
+            return job if isinstance(job, Fit) else fitted(model, job, start, options)
+        except Exception as error:
+            return _failure(model, job.data, error)
 
     fits = Fits()
     with Counter(progress, len(datasets), "Data sets") as counter:
-        for name, fit in zip(
-            datasets, _batches.in_threads(attempt, datasets.values()), strict=True
-        ):
+        for name, fit in zip(datasets, _batches.in_threads(attempt, bound), strict=True):
             fits[name] = fit
             counter(1)
+    for name, fit in fits.items():
+        if fit._found is not None:
+            with digest.of(quoted(name)):
+                check_curve(fit._found)
+                if max_abundance is not None and fit.lost_mass > TRACE:
+                    checked_truncation(fit._found)
     _report(fits)
+    digest.report()
     return fits
+
+
+def _failure(model: Model, data: Any, error: Exception) -> Fit:
+    """Even a want of memory, on one huge data set, must not cost the other fits."""
+    message = str(error) if isinstance(error, JaxmixError) else f"{type(error).__name__}: {error}"
+    return Fit._failure(model, data if isinstance(data, Counts | Detections) else None, message)
 
 
 def _report(fits: Fits) -> None:
@@ -79,12 +110,3 @@ def _report(fits: Fits) -> None:
         first = fits[by_status["failed"][0]].message if "failed" in by_status else None
         why = "Each one's `message` says why." + (f" The first failure: {first}" if first else "")
         warn(f"Among {counted(len(fits), 'fit')} there are {listing(lines)}. {why}", FitWarning)
-    ragged = [
-        quoted(name) for name, fit in fits.items() if fit._found and fit._found.binding.lacking
-    ]
-    if ragged:
-        warn(
-            f"Counts that lack a covariate were left out for {listing(ragged, 3)}: see each fit's "
-            f"`left_out`.",
-            DataWarning,
-        )

@@ -1,6 +1,6 @@
 """The search for the highest maximum, over several starts."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 
@@ -30,10 +30,12 @@ def maximise(
     defaults: list[Vector] | None = None,
     climber: Climber | None = None,
     trusting: bool = False,
+    absent: Collection[int] = (),
 ) -> tuple[Summit, Vector]:
     """The highest of the climbs from every start, and the first of the default starts.
 
     If a climb from one of the `first` points ends at a peak, the default starts are not tried.
+    The `absent` coefficients are held at 0 because a submodel lacks them, and not by the user.
     """
     binding, coefficients = engine.binding, engine.binding.coefficients
     defaults = [coefficients.moved(point, held) for point in defaults or starts(binding)]
@@ -56,7 +58,7 @@ def maximise(
         if first and survey(summit, coefficients.free(held), coefficients).kind != "peak":
             summit = highest(defaults, [summit])
         summit = highest(escapes(binding, summit.theta), [summit])
-    return relabelled(engine, summit, held), origin
+    return relabelled(engine, summit, held, absent), origin
 
 
 def check_scale(binding: Binding, theta: Vector, role: str) -> None:
@@ -72,10 +74,12 @@ def check_scale(binding: Binding, theta: Vector, role: str) -> None:
                 )
 
 
-def relabelled(engine: Engine, summit: Summit, held: Mapping[int, float]) -> Summit:
+def relabelled(
+    engine: Engine, summit: Summit, held: Mapping[int, float], absent: Collection[int] = ()
+) -> Summit:
     """The same maximum with its classes in their standard order, where the formulas allow it."""
     coefficients, model = engine.binding.coefficients, engine.binding.model
-    for part in () if held else (model.abundance, model.detection):
+    for part in () if held.keys() - set(absent) else (model.abundance, model.detection):
         if part is None or len(groups := part._groups()) == 1:
             continue
         predictors = [coefficients.predictors[group.name] for group in groups]
@@ -83,6 +87,6 @@ def relabelled(engine: Engine, summit: Summit, held: Mapping[int, float]) -> Sum
             {p.group.name: p(summit.theta).reshape(p.shape) for p in predictors}
         )
         if guess is not None:
-            found = ascend(engine, coefficients.nearest(guess, summit.theta), {})
+            found = ascend(engine, coefficients.nearest(guess, summit.theta), held)
             summit = found if found.loglik > summit.loglik - _BETTER else summit
     return summit

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
+from jaxmix._errors import FitWarning, warn
 from jaxmix._parts import (
     BetaBinomial,
     Binomial,
@@ -28,6 +29,8 @@ _WITHIN = {
     (ZeroInflatedPoisson, ZeroInflatedNegativeBinomial),
     (Binomial, BetaBinomial),
 }
+# A climb towards a limit stops short of it by less than this, in log-likelihood.
+_SHORTFALL = 1e-3
 
 
 def _options(fit: Fit) -> list[tuple[type, dict[str, Any]]]:
@@ -47,30 +50,55 @@ def _options(fit: Fit) -> list[tuple[type, dict[str, Any]]]:
     ]
 
 
-def _reach(fit: Fit, name: str) -> tuple[np.ndarray, np.ndarray]:
-    """A group's linear predictor where the likelihood reads it, and how it can move."""
+def _reach(fit: Fit, name: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A group's linear predictor, how it can move, and where the likelihood reads it."""
     solution = fit._solution
     p, binding = solution.coefficients.predictors[name], solution.binding
+    at = p.used if p.pattern is None else p.places(np.flatnonzero(binding.used))
     moves = solution.coefficients.free(solution.fixed)[p.span].T @ p.columns
-    table = np.vstack([p(solution.theta), moves])
-    if p.pattern is not None:
-        return table[0][at := p.places(np.flatnonzero(binding.used))], table[1:, at]
-    return table[0, p.used], table[1:, p.used]
+    return p(solution.theta)[at], moves[:, at], p.used[at]
+
+
+def _within(wanted: np.ndarray, moves: np.ndarray) -> bool:
+    """Whether each row of `wanted` is a combination of the rows of `moves`."""
+    _, lengths, basis = np.linalg.svd(moves, full_matrices=False)
+    # Columns are standardised, so anything shorter is the rounding error of a fixed coefficient.
+    basis = basis[lengths > 1e-8]
+    return bool(np.abs(wanted - wanted @ basis.T @ basis).max(initial=0) < 1e-6)
 
 
 def _spans(big: Fit, small: Fit, name: str) -> bool:
     """Whether the larger model can give a group any values that the smaller one can."""
-    (value, moves), (own, own_moves) = _reach(big, name), _reach(small, name)
-    if own.shape[-1] != value.shape[-1] or any(
-        a > b for a, b in zip(own.shape, value.shape, strict=True)
-    ):
+    if name == "adjustment":
+        return _series_spans(big, small)
+    (value, moves, read), (own, own_moves, _) = _reach(big, name), _reach(small, name)
+    if own.shape[-1] != value.shape[-1]:
         return False
-    wanted = np.concatenate(
-        [(own - value)[None], np.broadcast_to(own_moves, (len(own_moves), *value.shape))]
+    # Either may have one slot where the other has one for each occasion or class.
+    read = np.broadcast_to(read, np.broadcast_shapes(own.shape, value.shape))
+    gap, own_moves, moves = (
+        np.broadcast_to(x, (len(x), *read.shape))[:, read]
+        for x in ((own - value)[None], own_moves, moves)
     )
-    wanted, moves = (x.reshape(len(x), value.size).T for x in (wanted, moves))
-    left = wanted - moves @ np.linalg.lstsq(moves, wanted, rcond=1e-9)[0]
-    return bool(np.abs(left).max() < 1e-6)
+    return _within(np.vstack([gap, own_moves]), moves)
+
+
+def _series_spans(big: Fit, small: Fit) -> bool:
+    """The same for an adjustment, whose terms go by name. One that a model lacks is held at 0."""
+    terms = {x for fit in (big, small) for x in fit.coef.index if x.startswith("adjustment[")}
+    theirs, ours = (
+        {x: 0.0 for x in terms if x not in fit.coef} | fit.fixed for fit in (big, small)
+    )
+    return all(ours.get(x) == theirs[x] for x in terms if x in theirs)
+
+
+def _has_limit(fit: Fit, name: str) -> bool:
+    """Whether a group can go to its limit everywhere, which a fixed intercept prevents."""
+    _, moves, read = _reach(fit, name)
+    # Coverage goes to its limit by a slope, whatever the lengths.
+    if name == "coverage":
+        return bool(np.abs(moves).max(initial=0) > 1e-8)
+    return _within(np.ones((1, read.sum())), moves[:, read])
 
 
 def _limits(big: Fit, small: Fit) -> list[int] | None:
@@ -81,9 +109,13 @@ def _limits(big: Fit, small: Fit) -> list[int] | None:
     if not all(a == b or (a[0], b[0]) in _WITHIN for a, b in zip(ours, theirs, strict=True)):
         return None
     own, whole = (x._solution.coefficients.predictors for x in (small, big))
-    if not (set(own) <= set(whole) and all(_spans(big, small, name) for name in own)):
+    extra = [name for name in whole if name not in own and name != "adjustment"]
+    if not (set(own) <= set(whole) and all(_spans(big, small, x) for x in whole if x not in extra)):
         return None
-    return [len(p.terms) for name, p in whole.items() if name not in own and name != "adjustment"]
+    if not all(_has_limit(big, name) for name in extra):
+        return None
+    held = big._solution.fixed
+    return [len(set(range(whole[x].span.start, whole[x].span.stop)) - set(held)) for x in extra]
 
 
 def tests(fits: Mapping[Any, Fit], inflation: float) -> pd.DataFrame:
@@ -98,6 +130,12 @@ def tests(fits: Mapping[Any, Fit], inflation: float) -> pd.DataFrame:
             rows.append((None, np.nan, np.nan, np.nan))
             continue
         df = big.n_parameters - fits[within].n_parameters
+        if big.loglik < fits[within].loglik - _SHORTFALL:
+            warn(
+                f"Model {name!r} fits worse than {within!r}, which is a special case of it, so it "
+                "is not at its highest maximum. Fit it again with `restarts` or `start`.",
+                FitWarning,
+            )
         statistic = max(2 * (big.loglik - fits[within].loglik), 0) / inflation
         p_value = chdtrc(df, statistic)
         # One coefficient at its limit ends there half of the time (Self & Liang 1987).

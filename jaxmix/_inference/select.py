@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,33 +12,37 @@ from jaxmix import _batches
 from jaxmix._compile import in_float64
 from jaxmix._data import Counts, Detections
 from jaxmix._errors import FitWarning, ModelError, silenced, warn
-from jaxmix._inference.fit import concluded
-from jaxmix._inference.maximise import maximise, relabelled
+from jaxmix._inference.digest import Digest
+from jaxmix._inference.fit import TRACE, check_curve, checked_truncation, concluded
+from jaxmix._inference.maximise import maximise
 from jaxmix._inference.progress import Counter
 from jaxmix._inference.starts import starts
-from jaxmix._inference.submodels import Submodel, submodels
+from jaxmix._inference.submodels import Submodel, kept_terms, submodels
 from jaxmix._inference.verdict import judge
 from jaxmix._likelihood import engine_for
 from jaxmix._likelihood.binding import Binding, bind, check_arguments
 from jaxmix._likelihood.closed_engine import ClosedEngine
 from jaxmix._likelihood.coefficients import Vector
+from jaxmix._likelihood.engine import Engine
 from jaxmix._optimise.batch import Climber
 from jaxmix._optimise.geometry import survey
 from jaxmix._optimise.search import Summit
 from jaxmix._parts import Abundance, Model
 from jaxmix._results import ranking
 from jaxmix._results.fit import Fit
-from jaxmix._results.model_set import Selection
+from jaxmix._results.model_set import Member, Selection
 from jaxmix._results.replicates import USABLE
 from jaxmix._results.solution import Solution
 
 # On fewer rows, a bootstrap loses less by the whole model's extra columns than by compiling.
 _FEW_ROWS = 5000
+_MOST_CHECKS, _SOME_WEIGHT = 3, 0.01
 
 
 class _Found(NamedTuple):
     summit: Summit
     status: str
+    lost_mass: float  # to the user's bound on N
 
 
 @in_float64
@@ -72,23 +76,13 @@ def select(
     """
     check_arguments(model, data)
     criterion = ranking.checked(criterion, c_hat)
-    first, *others = _models(model, distributions)
-    bindings = [bind(first, data)]
+    models = _models(model, distributions)
+    # Only the model's own distribution can have covariates that the others lack.
+    whole = bind(model if model in models else models[0], data)
     with silenced():
-        bindings += [bind(other, data, like=bindings[0]) for other in others]
-    keep = [keep] if isinstance(keep, str) else list(keep)
-    if fixed is not None:
-        # A coefficient of one distribution may be held, though the others lack it.
-        known = {name for binding in bindings for name in binding.coefficients.names}
-        bindings[0].coefficients.read(
-            {k: x for k, x in fixed.items() if k not in known}
-            if hasattr(fixed, "items")
-            else fixed,
-            "fixed",
-        )
-    searches = [
-        _Search(x, keep, dict({} if fixed is None else fixed), max_abundance) for x in bindings
-    ]
+        bindings = [whole if x == whole.model else bind(x, data, like=whole) for x in models]
+    kept, held = kept_terms(bindings, keep), _held(bindings, fixed)
+    searches = [_Search(x, kept, own, max_abundance) for x, own in zip(bindings, held, strict=True)]
 
     # Taking the distributions in turn lets their programs compile side by side.
     jobs = sorted(((i, k) for k, x in enumerate(searches) for i in range(len(x.models))))
@@ -102,13 +96,13 @@ def select(
 
     members = [(search, i) for search in searches for i in range(len(search.models))]
     table = pd.DataFrame([search.row(i) for search, i in members]).rename_axis("model")
-    table = ranking.ranked(table, bindings[0].sample_size, criterion, c_hat)
-    fits = [functools.partial(search.fit, i) for search, i in members]
-    result = Selection(
-        table, fits, [search.models[i].model for search, i in members], criterion, c_hat
-    )
+    table = ranking.ranked(table, whole.sample_size, criterion, c_hat)
+    result = Selection(table, [search.member(i) for search, i in members], criterion, c_hat)
+    _check_members(table, members)
     if (status := table["status"].iloc[0]) != "converged":
-        warn(f"The best model's status is {status!r}. {result.best.message}", FitWarning)
+        with silenced():
+            message = result.best.message
+        warn(f"The best model's status is {status!r}. {message}", FitWarning)
     elif (doubtful := table["weight"][~table["status"].isin(USABLE)].sum()) > 0.05:
         warn(
             f"Models with no estimate of abundance have {doubtful:.0%} of the weight: see the "
@@ -118,10 +112,37 @@ def select(
     return result
 
 
+def _check_members(table: pd.DataFrame, members: list[tuple["_Search", int]]) -> None:
+    """The warnings that `fit` would give of a bound or a curve, where they matter most."""
+    digest, lost = Digest(), np.array([search.found[i].lost_mass for search, i in members])
+    # A bound lowers a likelihood, so it may be the very reason why a model has no weight.
+    for number in [x for x in np.argsort(-lost, kind="stable")[:_MOST_CHECKS] if lost[x] > TRACE]:
+        search, i = members[number]
+        with digest.of(f"model {number}"):
+            checked_truncation(search.solution(i))
+    for number in table.index[table["weight"] > _SOME_WEIGHT]:
+        search, i = members[number]
+        if search.models[i].model.detection._may_be_flawed():
+            with digest.of(f"model {number}"):
+                check_curve(search.solution(i))
+    digest.report()
+
+
+def _held(bindings: list[Binding], fixed: Any) -> list[dict[int, float]]:
+    """`fixed` for each distribution. A coefficient of one may be held, though others lack it."""
+    if not hasattr(fixed, "items"):
+        return [x.coefficients.read(fixed, "fixed") for x in bindings]
+    known = {name for binding in bindings for name in binding.coefficients.names}
+    return [
+        x.read({k: v for k, v in fixed.items() if k in x.names or k not in known}, "fixed")
+        for x in (binding.coefficients for binding in bindings)
+    ]
+
+
 def _models(model: Model, distributions: Any) -> list[Model]:
     if distributions is None:
         return [model]
-    kinds = list(distributions) if isinstance(distributions, list | tuple) else [distributions]
+    kinds = list(distributions) if isinstance(distributions, Iterable) else [distributions]
     sound = all(isinstance(x, type) and issubclass(x, Abundance) for x in kinds)
     if not (kinds and sound and model.abundance is not None):
         raise ModelError(
@@ -137,13 +158,14 @@ class _Search:
     """The submodels of one model."""
 
     def __init__(
-        self, binding: Binding, keep: list[str], fixed: dict[str, float], bound: int | None
+        self,
+        binding: Binding,
+        kept: dict[str, set[str]],
+        fixed: dict[int, float],
+        bound: int | None,
     ) -> None:
-        self._binding, self._bound, names = binding, bound, binding.coefficients.names
-        self._fixed = binding.coefficients.read(
-            {k: x for k, x in fixed.items() if k in names}, "fixed"
-        )
-        self.models: list[Submodel] = submodels(binding, keep)
+        self._binding, self._fixed, self._bound = binding, fixed, bound
+        self.models: list[Submodel] = submodels(binding, kept)
         self.found: dict[int, _Found] = {}
         self._engine, self._starts = engine_for(binding, bound), starts(binding)
         self._climber = Climber(self._engine) if isinstance(self._engine, ClosedEngine) else None
@@ -154,16 +176,34 @@ class _Search:
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_climber": None}
 
-    def climb(self, i: int, first: list[Vector] | None = None) -> _Found:
+    def _setting(self, i: int) -> tuple[Engine, dict[int, float]]:
+        """The engine for a submodel, and the coefficients that it holds."""
         binding = self._binding
-        held = self._fixed | dict.fromkeys(sorted(self.models[i].dropped), 0.0)
         # An open model's engine remembers its bounds, which must not depend on the order of work.
         engine = self._engine if binding.steps is None else engine_for(binding, self._bound)
-        summit, origin = maximise(
-            engine, held, first or [], defaults=self._starts, climber=self._climber
+        return engine, self._fixed | dict.fromkeys(sorted(self.models[i].dropped), 0.0)
+
+    def _solution(self, engine: Engine, held: dict[int, float], summit: Summit) -> Solution:
+        coefficients = self._binding.coefficients
+        geometry = survey(summit, coefficients.free(held), coefficients)
+        return Solution(engine, summit, geometry, coefficients.moved(self._starts[0], held), held)
+
+    def solution(self, i: int) -> Solution:
+        """A submodel's maximum, as the whole model with some coefficients held."""
+        return self._solution(*self._setting(i), self.found[i].summit)
+
+    def member(self, i: int) -> Member:
+        fit, solution = functools.partial(self.fit, i), functools.partial(self.solution, i)
+        return Member(self.models[i].model, fit, solution)
+
+    def climb(self, i: int, first: Sequence[Vector] = ()) -> _Found:
+        (engine, held), absent = self._setting(i), self.models[i].dropped
+        summit, _ = maximise(
+            engine, held, first, defaults=self._starts, climber=self._climber, absent=absent
         )
-        geometry = survey(summit, binding.coefficients.free(held), binding.coefficients)
-        return _Found(summit, judge(Solution(engine, summit, geometry, origin, held)).status)
+        bounded = self._bound is not None and np.isfinite(summit.loglik)
+        lost = engine.truncation(summit.theta).lost_mass if bounded else 0.0
+        return _Found(summit, judge(self._solution(engine, held, summit)).status, lost)
 
     def mend(self) -> None:
         """Climb again wherever a model ended below one within it, which shows a higher maximum."""
@@ -171,6 +211,7 @@ class _Search:
         for mask, each in zip(masks, self.models, strict=True):
             mask[list(each.dropped)] = True
         logliks = np.array([self.found[i].summit.loglik for i in range(len(masks))])
+        logliks[np.isnan(logliks)] = -np.inf
         bits, held = np.packbits(masks, axis=1), masks[:, list(self._fixed)]
         for i in np.argsort(-masks.sum(axis=1), kind="stable").tolist():
             # To drop a coefficient that is fixed gives another model, and not a special case.
@@ -183,7 +224,7 @@ class _Search:
                     self.found[i], logliks[i] = found, found.summit.loglik
 
     def row(self, i: int) -> dict[str, Any]:
-        (model, dropped), (summit, status) = self.models[i], self.found[i]
+        (model, dropped), (summit, status, _) = self.models[i], self.found[i]
         row: dict[str, Any] = (
             {} if model.abundance is None else {"distribution": type(model.abundance).__name__}
         )
@@ -207,7 +248,7 @@ class _Search:
             )
             held = {at.index(position): x for position, x in self._fixed.items() if position in at}
             origin = own.moved(starts(binding)[0], held)
-        fit = concluded(engine, relabelled(engine, summit, held), origin, held)
+        fit = concluded(engine, summit, origin, held)
         if len(binding.used) < _FEW_ROWS:
             fit._widths = {name: stop - start for name, start, stop in whole.spans}
         return fit

@@ -103,6 +103,8 @@ class Maximum(abc.ABC):
     @property
     def aicc(self) -> float:
         """AIC with the small-sample correction; infinite if there are too few data for it."""
+        if self._found is None:
+            return math.nan
         k = self.n_parameters
         spare = self.sample_size - k - 1
         return self.aic + 2 * k * (k + 1) / spare if spare > 0 else math.inf
@@ -111,7 +113,7 @@ class Maximum(abc.ABC):
     def coef(self) -> pd.Series:
         """The coefficients on their link scales. One with an infinite `se` is no estimate."""
         if (solution := self._found) is None:
-            return pd.Series(name="estimate", dtype=float)
+            return pd.Series(index=self._names, name="estimate", dtype=float)
         values = solution.coefficients.transform @ solution.theta
         exact = {at: solution.coefficients.ceilings[at] for at in solution.summit.pinned}
         exact |= solution.fixed
@@ -122,12 +124,14 @@ class Maximum(abc.ABC):
     def se(self) -> pd.Series:
         """Standard errors: 0 for a fixed coefficient, infinite for one that has no estimate."""
         if self._found is None:
-            return pd.Series(name="se", dtype=float)
+            return pd.Series(index=self._names, name="se", dtype=float)
         return pd.Series(self._solution.geometry.se(self._gradients), index=self._names, name="se")
 
     @property
     def vcov(self) -> pd.DataFrame:
         """The coefficients' covariance. One with no estimate has infinite variance."""
+        if self._found is None:
+            return pd.DataFrame(index=self._names, columns=self._names, dtype=float)
         geometry, gradients = self._solution.geometry, self._gradients
         loose = geometry.loose(gradients)
         root = np.where(loose[:, None], 0, gradients @ geometry.root)
@@ -151,7 +155,8 @@ class Maximum(abc.ABC):
 
     @property
     def _names(self) -> pd.Index:
-        return pd.Index(self._solution.coefficients.names, name="coefficient")
+        names = () if self._found is None else self._found.coefficients.names
+        return pd.Index(names, name="coefficient")
 
     @property
     def _gradients(self) -> np.ndarray:
@@ -164,9 +169,13 @@ class Maximum(abc.ABC):
         coef, se = self.coef, self.se
         z = coef / se.where((se > 0) & np.isfinite(se))
         table = pd.DataFrame({"estimate": coef, "se": se, "z": z, "p_value": 2 * ndtr(-z.abs())})
+        if self._found is None:
+            return table.assign(lower=coef, upper=coef)
         return table.join(self.confint(level))
 
     def __repr__(self) -> str:
+        if self._found is None:
+            return "<Fit: failed; see .message>"
         return (
             f"<Fit: {self.status}, log-likelihood {self.loglik:.3f}, AIC {self.aic:.2f}, "
             f"{self.n_parameters} free coefficients; see .summary()>"

@@ -2,23 +2,33 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, final
+from typing import Any, NamedTuple, final
 
 import numpy as np
 import pandas as pd
 
+from jaxmix._batches import whole_number
 from jaxmix._compile import in_float64
-from jaxmix._errors import FitWarning, ModelError, counted, silenced, warn
+from jaxmix._errors import FitWarning, ModelError, counted, listing, silenced, warn
 from jaxmix._formulas import parse_formula
-from jaxmix._parts import Model
+from jaxmix._parts import Model, PoissonMixture
 from jaxmix._results import predict, ranking
 from jaxmix._results.fit import Fit
 from jaxmix._results.replicates import USABLE
-from jaxmix._results.solution import critical_value
+from jaxmix._results.solution import Solution, critical_value
 from jaxmix._results.summary import Text
 
 # The least-supported models, with so little weight between them, are left out of an average.
 _NEGLIGIBLE = 1e-6
+
+
+class Member(NamedTuple):
+    """One model of a search. Its results are made when they are asked for."""
+
+    model: Model
+    fit: Callable[[], Fit]
+    # In the whole model's terms, so that every member predicts on the same rows.
+    solution: Callable[[], Solution]
 
 
 @final
@@ -35,16 +45,15 @@ class Selection:
     def __init__(
         self,
         table: pd.DataFrame,
-        fits: Sequence[Callable[[], Fit]],
-        models: Sequence[Model],
+        members: Sequence[Member],
         criterion: str,
         c_hat: float | None,
     ) -> None:
         self.table, self.criterion, self.c_hat = table, criterion, c_hat
-        self._table, self._fits, self._models = table.copy(), fits, models
+        self._table, self._members = table.copy(), members
 
     def __len__(self) -> int:
-        return len(self._fits)
+        return len(self._members)
 
     @in_float64
     def fit(self, model: int) -> Fit:
@@ -57,7 +66,7 @@ class Selection:
             raise ModelError(
                 f"The models are numbered from 0 to {len(self) - 1}, so there is no {model!r}."
             )
-        return self._fits[model]()
+        return self._members[model].fit()
 
     @functools.cached_property
     def best(self) -> Fit:
@@ -69,7 +78,7 @@ class Selection:
         """For each term, the summed weight of the models that have it."""
         sums: dict[str, float] = {}
         for number, weight in self._table["weight"].items():
-            for group in self._models[number]._groups():  # type: ignore[call-overload]
+            for group in self._members[number].model._groups():  # type: ignore[call-overload]
                 for term in () if group.terms else parse_formula(group.formula).terms:
                     name = f"{group.name}[{term}]"
                     sums[name] = sums.get(name, 0.0) + weight
@@ -93,6 +102,22 @@ class Selection:
         weights = weights[weights[::-1].cumsum()[::-1] > _NEGLIGIBLE * weights.sum()]
         return weights / weights.sum()
 
+    @staticmethod
+    def _check_shared(group: str, models: list[Model]) -> None:
+        """Refuse to average what is not the same thing under every distribution."""
+        meanings = {}
+        for model in {type(x.abundance): x for x in models}.values():
+            names = [x.name for x in model.abundance._groups()] if model.abundance else []
+            # Extra zeros and classes set the group "abundance" apart from the mean of N.
+            sense = ("zero" in names, isinstance(model.abundance, PoissonMixture))
+            own = sense if group == "abundance" else group in names
+            meanings[type(model.abundance).__name__] = own
+        if len(set(meanings.values())) > 1:
+            raise ModelError(
+                f"{group!r} is not the same thing under {listing(list(meanings))}, so it has no "
+                "average. Ask for 'expected_abundance', or predict from one model's fit."
+            )
+
     @in_float64
     def predict(
         self, group: str, newdata: Any = None, *, level: float = 0.95, per: str | None = None
@@ -100,15 +125,18 @@ class Selection:
         """`Fit.predict`, averaged over the models by their weights, on the natural scale.
 
         The `se` includes the spread between the models (Burnham & Anderson 2004) and any `c_hat`.
+        `newdata` needs every covariate of the largest model's formula.
         Across distributions with extra zeros or classes, ask for "expected_abundance".
         """
         z, weights = critical_value(level), self._weights()
-        found = []
+        if isinstance(group, str):
+            self._check_shared(group, [member.model for member in self._members])
+        tables = []
         for i, number in enumerate(weights.index):
             with silenced(i > 0):
-                solution = self.fit(number)._solution
-                found.append(predict.predict(solution, group, newdata, level, "natural", per))
-        link, tables = predict.link_of(solution, group), _aligned(found)
+                solution = self._members[number].solution()
+                tables.append(predict.predict(solution, group, newdata, level, "natural", per))
+        link = predict.link_of(solution, group)
         values, errors = (
             np.array([table[name] for table in tables]) for name in ("estimate", "se")
         )
@@ -122,13 +150,15 @@ class Selection:
                 link.inverse(np.where(np.isinf(reach), side * reach, centre + side * reach))
                 for side in (-1, 1)
             )
+        if group == "coverage":
+            upper = np.minimum(upper, 1)
         return pd.DataFrame(
             {"estimate": mean, "se": se, "lower": lower, "upper": upper}, index=tables[0].index
         )
 
     def summary(self, models: int = 10) -> str:
         """The best so many models, as text to print."""
-        table = self._table.head(models)
+        table = self._table.head(whole_number("models", models))
         others = {"aic", "aicc", "qaic", "qaicc"} - {self.criterion}
         idle = [
             x
@@ -145,23 +175,3 @@ class Selection:
 
     def __repr__(self) -> str:
         return f"<Selection: {counted(len(self), 'model')}; see .table, .best and .summary()>"
-
-
-def _aligned(tables: list[pd.DataFrame]) -> list[pd.DataFrame]:
-    """Predictions on the same rows. One that holds for every occasion or class is repeated."""
-    widest = max(tables, key=lambda table: table.index.nlevels)
-    shared = min(table.index.nlevels for table in tables)
-    if all(table.index.equals(widest.index) for table in tables):
-        return tables
-    slots = widest.index.to_frame(index=False).iloc[:, shared:]
-    row = np.arange(len(widest)) // len(slots.drop_duplicates())
-    aligned = []
-    for table in tables:
-        own = list(table.index.names[shared:])
-        if not set(own) <= set(slots.columns):
-            raise ModelError(
-                "The models differ by occasion or class. Give those as columns of newdata."
-            )
-        within = slots.groupby(own, sort=False).ngroup().to_numpy() if own else 0 * row
-        aligned.append(table.iloc[row * (within.max() + 1) + within].set_axis(widest.index))
-    return aligned

@@ -54,7 +54,7 @@ def ranked(table: pd.DataFrame, n: Any, criterion: Criterion, c_hat: float | Non
         # The overdispersion was estimated too.
         table["qaic"], table["qaicc"] = _criteria(loglik / inflation(c_hat), k + 1, n)
     values = table[criterion]
-    if np.isposinf(values).all():
+    if np.isposinf(values).any() and not np.isfinite(values).any():
         raise ModelError(
             f"No model has a finite {criterion}: the data are too few for any of them."
         )

@@ -1,0 +1,140 @@
+"""Many data sets at once, against `fit` on each."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+import surveys
+
+import jaxmix as jm
+from jaxmix._inference import many
+
+FRAME, MODEL = surveys.survey(), surveys.model()
+COUNTS = jm.read_counts(FRAME)
+
+
+def assert_same(found, direct):
+    assert found.status == direct.status
+    # The same steps from the same starts, in another program.
+    assert found.loglik == pytest.approx(direct.loglik, abs=1e-8)
+    pd.testing.assert_frame_equal(found.to_frame(), direct.to_frame(), rtol=1e-6, atol=1e-8)
+
+
+@pytest.fixture(scope="module")
+def mixed():
+    datasets = {
+        "first": COUNTS,
+        "absent": jm.read_counts(FRAME.assign(count=0 * FRAME["count"])),
+        "no wind": jm.read_counts(FRAME.drop(columns="wind")),
+        "no data": lambda: None,
+        ("fewer", 40): jm.read_counts(surveys.survey(seed=1, sites=40)),
+    }
+    with pytest.warns(jm.FitWarning, match=r"1 'boundary' \('absent'\) and 2 'failed'") as caught:
+        fits = jm.fit_many(MODEL, datasets)
+    assert len(caught) == 1
+    return fits
+
+
+def test_each_data_set_has_its_own_status(mixed):
+    table = mixed.to_frame()
+    assert table["status"].tolist() == ["converged", "boundary", "failed", "failed", "converged"]
+    assert "'wind', which is not a covariate" in table.loc["no wind", "message"]
+    assert "read_counts" in table.loc["no data", "message"]
+    assert table["abundance[Intercept]"].isna().tolist() == [False, True, True, True, False]
+    for name in ("first", ("fewer", 40)):
+        assert_same(mixed[name], jm.fit(MODEL, mixed[name].data))
+
+
+def test_swiss_species(real_data):
+    table = pd.read_csv(real_data / "swiss_2014.csv").dropna(subset="date")
+    # So few squares share the other tests' programs.
+    table = table[table["site"].isin(table["site"].unique()[:60])]
+    names = ["great_tit", "mallard", "red_kite"]
+    datasets = {
+        x: jm.read_counts(table[["site", "visit", "elev", "date", x]], count=x) for x in names
+    }
+    model = surveys.poisson("~ elev", "~ date")
+    for name, found in jm.fit_many(model, datasets).items():
+        assert_same(found, jm.fit(model, datasets[name]))
+
+
+def test_options_reach_every_fit():
+    options = {"fixed": {"detection[wind]": -0.5}, "start": {"abundance[elev]": 1}, "restarts": 5}
+    assert_same(jm.fit_many(MODEL, {1: COUNTS}, **options)[1], jm.fit(MODEL, COUNTS, **options))
+
+
+def test_an_unforeseen_error_stops_only_its_own_fit(monkeypatch):
+    other, fitted = jm.read_counts(FRAME), many.fitted
+
+    def short_of_memory(model, binding, *rest):
+        if binding.data is other:
+            raise MemoryError("too large")
+        return fitted(model, binding, *rest)
+
+    monkeypatch.setattr(many, "fitted", short_of_memory)
+    with pytest.warns(jm.FitWarning, match="MemoryError: too large"):
+        fits = jm.fit_many(MODEL, {"huge": other, "small": COUNTS})
+    assert [fit.status for fit in fits.values()] == ["failed", "converged"]
+
+
+def test_a_failed_fit_answers_or_says_why_not(mixed):
+    failed = pickle.loads(pickle.dumps(mixed))["no wind"]
+    assert (failed.converged, failed.n_parameters, failed.model) == (False, 0, MODEL)
+    assert np.isnan([failed.loglik, failed.aic, failed.aicc, failed.lost_mass]).all()
+    assert all(x.empty for x in (failed.coef, failed.se, failed.vcov, failed.to_frame()))
+    assert failed.to_frame().columns.equals(mixed["first"].to_frame().columns)
+    assert "failed" in repr(failed)
+    assert "'wind'" in failed.summary()
+
+    answers = {"converged", "n_parameters", "model", "data", "aic", "aicc", "coef", "se", "vcov"}
+    arguments = {"predict": ["abundance"], "total_by": ["a"], "density_by": ["a"], "forecast": [1]}
+    for name in {x for x in dir(jm.Fit) if x[0] != "_"} - answers - {"to_frame", "summary"}:
+        options = {"seed": 1} if name == "simulate" else {}
+        with pytest.raises(jm.ModelError, match=r"'failed'.*'wind'"):
+            getattr(failed, name)(*arguments.get(name, []), **options)
+
+
+def test_a_failed_fit_comes_last_in_a_comparison(mixed):
+    table = jm.compare({name: mixed[name] for name in ("no wind", "first")}, tests=True)
+    assert table["status"].tolist() == ["converged", "failed"]
+    np.testing.assert_array_equal(table["weight"], [1, np.nan])
+    assert table["p_value"].isna().all()
+    with pytest.raises(jm.ModelError, match="None of the models was fitted"):
+        jm.compare([mixed["no wind"]])
+
+
+def test_warnings_about_data_and_formulas_come_with_names():
+    gaps = FRAME.assign(wind=FRAME["wind"].mask(FRAME.index == 0))
+    datasets = {"whole": COUNTS} | {name: jm.read_counts(gaps) for name in "ab"}
+    with pytest.warns(jm.DataWarning, match="^For 'a' and 'b': Left out 1 count") as caught:
+        jm.fit_many(MODEL, datasets)
+    assert len(caught) == 1
+
+    soil = jm.read_counts(FRAME.assign(soil=np.where(FRAME["wet"] > 0, "peat", "sand")))
+    model = surveys.poisson("~ I(elev + (soil == 'pete'))", "~ wind")
+    with pytest.warns(jm.FormulaWarning, match="For 'a': .* Did you mean 'peat'"):
+        jm.fit_many(model, {"a": soil})
+
+
+def test_a_bound_that_cuts_off_probability_warns():
+    with pytest.warns(jm.TruncationWarning, match="For 'a': max_abundance=10 cuts off real"):
+        jm.fit_many(MODEL, {"a": COUNTS}, max_abundance=10)
+
+
+def test_a_flawed_curve_warns_in_many_fits_and_in_a_search():
+    # A heap of distances in the middle of the strip.
+    random = np.random.default_rng(0)
+    distances = np.r_[random.beta(4, 6, 150), random.random(50)]
+    animals = jm.read_detections(pd.DataFrame({"distance": distances}))
+    part = jm.Distance(transect="line", truncation=1, adjustment="cosine", orders=[2])
+    with pytest.warns(jm.FitWarning, match="For 'a': At the estimates .* rises with distance"):
+        jm.fit_many(jm.Model(detection=part), {"a": animals})
+    with pytest.warns(jm.FitWarning, match="For model 0: At the estimates .* rises with distance"):
+        jm.select(jm.Model(detection=part), animals)
+
+
+@pytest.mark.parametrize("datasets", [{}, [COUNTS], COUNTS, None])
+def test_only_a_mapping_is_taken(datasets):
+    with pytest.raises(jm.ModelError, match="takes a mapping"):
+        jm.fit_many(MODEL, datasets)
