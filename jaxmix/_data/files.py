@@ -24,6 +24,8 @@ _OTHER_FORMATS = {
 
 def read_text(path: Path, encoding: str | None) -> str:
     """A file's text, with every line ended by a plain newline."""
+    if not isinstance(encoding, str | None):
+        raise DataError(f"encoding={encoding!r} is not the name of a code page, such as 'cp1252'.")
     data = _read_bytes(path)
     for signature, (kind, reader) in _OTHER_FORMATS.items():
         if data.startswith(signature):
@@ -56,15 +58,15 @@ def _decode(data: bytes, name: str, encoding: str | None) -> str:
     codec = marked[0] if marked else encoding or guess_encoding(data)
     try:
         text = data.decode(codec)
-    except LookupError:
-        raise DataError(
-            f"encoding={encoding!r} is not known. Common ones are 'utf-8', 'cp1252' and 'cp1250'."
-        ) from None
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
         raise DataError(
             f"Line {line} of {name} is not {codec} text. Save the table as UTF-8 CSV, or name its "
             "encoding, as in encoding='cp1250'."
+        ) from None
+    except (LookupError, ValueError):
+        raise DataError(
+            f"encoding={encoding!r} is not known. Common ones are 'utf-8', 'cp1252' and 'cp1250'."
         ) from None
     if "\x00" in text:
         line = text.count("\n", 0, text.index("\x00")) + 1

@@ -59,6 +59,11 @@ def estimate(
 ) -> Estimate | pd.DataFrame:
     """Apply an estimator to all the animals, or to those of each level of a column."""
     critical_value(level)
+    if pd.api.types.is_list_like(by):
+        raise DataError(
+            f"by= takes the name of one column, not a {type(by).__name__}. To group by several, "
+            "join them into one column first."
+        )
     histories, rows = _histories(detections)
     if by is None:
         try:
