@@ -8,10 +8,18 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from jaxmix._cli import estimator_sections, model_sections, study_sections
+from jaxmix._cli import (
+    bootstrap_section,
+    calibration_sections,
+    estimator_sections,
+    model_sections,
+    select_section,
+    study_sections,
+)
 from jaxmix._cli.config import read_config
 from jaxmix._cli.job import Job, Work
 from jaxmix._errors import ConfigError, suggestion
+from jaxmix._results import ranking
 
 
 class Kind(NamedTuple):
@@ -27,8 +35,13 @@ WORK = (
     Kind("singing", "singing", estimator_sections.plan_singing),
     Kind("estimator", "estimators", estimator_sections.plan_estimators),
     Kind("model", "models", model_sections.plan),
+    Kind("select", "select", select_section.plan),
+    Kind("bootstrap", "bootstrap", bootstrap_section.plan),
     Kind("study", "studies", study_sections.plan),
+    Kind("calibration", "calibrations", calibration_sections.plan),
 )
+# The sections that `--study` chooses among.
+_SIMULATIONS = ("study", "calibration")
 
 
 def run(
@@ -49,13 +62,18 @@ def run(
     if not asked:
         raise ConfigError(f"In {path.name}, there is no model. Add a [[model]] section.")
     if studies:
-        asked = [kind for kind in asked if kind.section == "study"]
+        asked = [
+            kind
+            for kind in asked
+            if kind.section in _SIMULATIONS and study_sections.chosen(job, kind.section)
+        ]
     _check_use(job, {kind.section for kind in asked})
     with job.within("[report]"):
         config.report.wanted()
+        ranking.checked(config.report.criterion, config.report.c_hat)
     # A slip in the last section should not wait for the others to finish.
     planned = {kind.key: kind.plan(job) for kind in asked}
-    if (data or species) and "data" not in vars(job):
+    if (data or species) and "datasets" not in vars(job):
         raise ConfigError(
             f"Nothing in {path.name} reads [data], so leave out --data and --species."
         )
@@ -67,14 +85,18 @@ def run(
 def _check_use(job: Job, sections: set[str]) -> None:
     """Refuse a flag or a setting that the sections in hand would ignore."""
     config, file = job.config, job.path.name
-    known = list(study_sections.named(job, "study"))
+    known = [name for kind in _SIMULATIONS for name in study_sections.named(job, kind)]
     for name in job.studies:
         if name not in known:
             raise ConfigError(f"{file} has no study called {name!r}. {suggestion(name, known)}")
-    if config.protocol and not (config.model or config.study):
+    if config.protocol and not (config.model or config.select or known):
         raise ConfigError(f"[protocol] needs a [[model]], and {file} has none.")
-    if job.max_abundance is not None and "model" not in sections:
+    if config.report.tests and len(config.model) < 2:
+        raise ConfigError(
+            f"In {file}, `tests` under [report] needs two or more [[model]] sections."
+        )
+    if job.max_abundance is not None and not sections & {"model", "select"}:
         lack = "--study leaves them out" if job.studies else f"{file} has none"
         raise ConfigError(f"--max-abundance needs a [[model]], and {lack}.")
-    if job.replicates is not None and "study" not in sections:
-        raise ConfigError(f"--replicates needs a [[study]], and {file} has none.")
+    if job.replicates is not None and not sections & {"bootstrap", *_SIMULATIONS}:
+        raise ConfigError(f"--replicates needs a [[study]] or [bootstrap], and {file} has none.")

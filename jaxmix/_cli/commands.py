@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 import jaxmix
-from jaxmix._cli import estimator_commands, fit_command, flags, output, process
+from jaxmix._cli import estimator_commands, fit_command, flags, output, process, simulate_command
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
@@ -26,6 +26,7 @@ def main() -> None:
 
 
 main.add_command(fit_command.fit)
+main.add_command(simulate_command.simulate)
 main.add_command(estimator_commands.estimate)
 main.add_command(estimator_commands.removal)
 main.add_command(estimator_commands.singing)
@@ -38,7 +39,7 @@ main.add_command(estimator_commands.singing)
 @click.option("--max-abundance", type=int, metavar="K", help="Cut every model's sum at K.")
 @click.option(
     "--replicates",
-    type=click.IntRange(1, 10_000_000),
+    type=flags.REPLICATES,
     metavar="N",
     help="Give every study and bootstrap N replicates.",
 )
@@ -81,6 +82,10 @@ def run(config: Path, folder: Path | None, as_json: bool, cache: bool, **overrid
     \b
     Other sections, none of which is needed:
       [protocol]               # the detection settings that all models share
+      [select]                 # rank every submodel of the largest model
+      [bootstrap]              # test the fits, and find intervals
+      [[study]]                # bias, coverage and power on simulated surveys
+      [[calibration]]          # how often the bootstrap's tests reject a true model
       [[estimator]]            # jackknife, chao, lee_chao or removal_by_site
       [singing]                # availability from singing, and abundance corrected by it
     """

@@ -11,6 +11,7 @@ from jaxmix._cli.parts import as_table
 from jaxmix._cli.wanted import Wanted
 from jaxmix._data.files import read_text
 from jaxmix._errors import ConfigError, JaxmixError, suggestion
+from jaxmix._results.ranking import Criterion
 
 
 class Section(pydantic.BaseModel):
@@ -33,10 +34,15 @@ def _as_list(given: Any) -> Any:
     return [given] if isinstance(given, dict) else given
 
 
+def _as_words(given: Any) -> Any:
+    return [given] if isinstance(given, str) else given
+
+
 # A part's `kind` and its arguments. A bare formula stands for the default kind.
 PartSection = Annotated[dict[str, Any], pydantic.BeforeValidator(lambda x: as_table(x))]
 _Coverage = Annotated[dict[str, Any], pydantic.BeforeValidator(lambda x: as_table(x, "column"))]
 _OneOrMany = pydantic.BeforeValidator(_as_list)
+_WordOrMany = pydantic.BeforeValidator(_as_words)
 _Seed = Annotated[int, pydantic.Field(ge=0)]
 _Replicates = Annotated[int, pydantic.Field(ge=1, le=10_000_000)]
 
@@ -45,7 +51,7 @@ class DataSection(Section):
     """A `file`, and the arguments of `read_counts`, of `read_detections` or of `read_bbs`."""
 
     file: str | None = None
-    count: str | None = None
+    count: str | list[str] | dict[str, str] | None = None  # several species: see `species.py`
     site: str | None = None
     visit: str | None = None
     period: str | None = None
@@ -90,11 +96,39 @@ class ReportSection(_Wanted):
     """What is printed for each model, which `Wanted` lists, and how models are ranked."""
 
     summaries: bool = True
-    criterion: Literal["aic", "aicc"] = "aic"
+    criterion: Criterion | None = None
+    c_hat: float | None = None
+    tests: bool = False
 
     def wanted(self) -> Wanted:
         """The settings for one model's report."""
         return Wanted(**self.model_dump(include=set(_fields)))
+
+
+class SelectSection(PartsSection):
+    """A search within the largest model: a [[model]] by its name, or the parts given here."""
+
+    model: str | None = None
+    distributions: Annotated[list[str], _WordOrMany] | None = None
+    keep: Annotated[list[str], _WordOrMany] = []
+    criterion: Criterion | None = None
+    c_hat: float | None = None
+    max_abundance: int | None = None
+    fixed: dict[str, float] | None = None
+    fits: Annotated[list[Literal["null", "best", "largest"]], _WordOrMany] = ["best"]
+    each_distribution: bool = False
+    predict: Annotated[list[str], _WordOrMany] = []
+    newdata: str | None = None
+
+
+class BootstrapSection(Section):
+    """Which fits to bootstrap, and how."""
+
+    fits: Annotated[list[str], _WordOrMany] | None = None
+    replicates: _Replicates = 500
+    seed: _Seed = 0
+    method: Literal["percentile", "error"] = "percentile"
+    residuals: Annotated[list[Literal["observation", "site"]], _WordOrMany] = []
 
 
 class DesignSection(Section):
@@ -139,6 +173,13 @@ class StudySection(SimulationSection):
     level: float | None = pydantic.Field(default=None, gt=0, lt=1)
 
 
+class CalibrationSection(SimulationSection):
+    """How many surveys to fit the generating model to, and each one's bootstrap replicates."""
+
+    surveys: _Replicates = 400
+    replicates: _Replicates = 99
+
+
 class Config(Section):
     """A whole analysis. The sections that ask for work are those in `analysis.WORK`."""
 
@@ -147,7 +188,10 @@ class Config(Section):
     protocol: dict[str, Any] = {}
     report: ReportSection = ReportSection()
     model: Annotated[list[ModelSection], _OneOrMany] = []
+    select: SelectSection | None = None
+    bootstrap: BootstrapSection | None = None
     study: Annotated[list[StudySection], _OneOrMany] = []
+    calibration: Annotated[list[CalibrationSection], _OneOrMany] = []
     # The keys of these two are a function's arguments, and are checked against its signature.
     estimator: Annotated[list[dict[str, Any]], _OneOrMany] = []
     singing: dict[str, Any] | None = None

@@ -5,13 +5,15 @@ from typing import Any
 
 import click
 
-import jaxmix
-from jaxmix._cli import fit_flags, flags, output, parts, process, reading
-from jaxmix._cli.report import Report
+from jaxmix._cli import fit_flags, fit_work, flags, output, parts, process
 
 _data = flags.group(
     "Reading the file",
-    click.option("--count", metavar="COL", help="The column of counts [count]."),
+    click.option(
+        "--count",
+        metavar="COL",
+        help="The column of counts [count]. For several species, A,B,C or FIRST:LAST.",
+    ),
     click.option("--site", metavar="COL", help="The column of sites [site]."),
     click.option("--visit", metavar="COL", help="The column of visits [visit, if there is one]."),
     click.option("--period", metavar="COL", help="The column of years or seasons, if several."),
@@ -183,6 +185,20 @@ _fitting = flags.group(
     ),
     click.option("--restarts", default=0, help="Try this many scattered starts as well [0]."),
 )
+_refits = flags.group(
+    "Many fits",
+    click.option("--select", is_flag=True, help="Rank all submodels by AIC, and report the best."),
+    click.option(
+        "--keep", multiple=True, metavar="TERM", help="A term that every submodel has. Repeatable."
+    ),
+    click.option(
+        "--bootstrap",
+        type=flags.REPLICATES,
+        metavar="N",
+        help="Test the fit, and find intervals, with N simulated surveys.",
+    ),
+    click.option("--seed", type=flags.SEED, metavar="N", help="The bootstrap's seed [0]."),
+)
 _results = flags.group(
     "Results",
     click.option(
@@ -213,6 +229,7 @@ _results = flags.group(
 @_distances
 @_dynamics
 @_fitting
+@_refits
 @_results
 @flags.cache
 def fit(file: Path, as_json: bool, cache: bool, **given: Any) -> None:
@@ -248,6 +265,8 @@ def fit(file: Path, as_json: bool, cache: bool, **given: Any) -> None:
     Examples:
       jaxmix fit counts.csv --abundance "~ elev + forest" --detection "~ date + I(date^2)"
       jaxmix fit birds.csv --count blackbird --distribution negbin --json
+      jaxmix fit birds.csv --count blackbird:wren --abundance "~ elev" --bootstrap 200
+      jaxmix fit counts.csv --abundance "~ elev + forest" --detection "~ date" --select
       jaxmix fit routes.csv --period year --dynamics ricker --immigration "~ 1"
       jaxmix fit fish.csv --protocol removal --cell pass --abundance "~ depth"
       jaxmix fit mice.csv --history history --detection "~ occasion + recapture"
@@ -258,8 +277,5 @@ def fit(file: Path, as_json: bool, cache: bool, **given: Any) -> None:
             process.use_cache()
         model = fit_flags.model_of(given)
         wanted = fit_flags.wanted_of(given, model, as_json)
-        data = reading.read(file, flags.take(given, reading.OPTIONS), flags.spelled)
-        wanted.check_columns(data)
-        options = flags.take(given, ("max_abundance", "fixed", "start", "restarts"))
-        report = Report(jaxmix.fit(model, data, **options), wanted)
-        click.echo(output.as_json(report.record) if as_json else report.text)
+        found = fit_work.run(file, model, wanted, given)
+        click.echo(output.as_json(found.record) if as_json else found.text)

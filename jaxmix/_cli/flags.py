@@ -7,6 +7,8 @@ from typing import Any
 import click
 
 FILE = click.Path(path_type=Path, readable=False)
+REPLICATES = click.IntRange(1, 10_000_000)
+SEED = click.IntRange(0)
 
 cache = click.option(
     "--cache/--no-cache",

@@ -7,10 +7,10 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-from jaxmix._cli import reading
+from jaxmix._cli import reading, species
 from jaxmix._cli.config import Config
 from jaxmix._data import Counts, Detections, read_bbs
-from jaxmix._errors import ConfigError, JaxmixError
+from jaxmix._errors import ConfigError, JaxmixError, silenced
 from jaxmix._results.estimate import Estimate
 from jaxmix._results.fit import Fit
 
@@ -32,11 +32,35 @@ class Job:
     replicates: int | None = None
     studies: tuple[str, ...] = ()
     fits: dict[str, Fit] = dataclasses.field(default_factory=dict)
+    # The names that the sections planned so far will fit, each with its keys in `fits`.
+    promised: dict[str, list[str]] = dataclasses.field(default_factory=dict)
     availability: Estimate | None = None
 
-    @functools.cached_property
+    @property
+    def of_many_species(self) -> bool:
+        """Whether [data] names several columns of counts. A BBS release has no columns to name."""
+        in_release = (self.species or self.config.data.species) is not None
+        return isinstance(self.config.data.count, list | dict) and not in_release
+
+    @property
     def data(self) -> Counts | Detections:
-        """What [data] describes. It is read when a section first asks for it."""
+        """What [data] describes, for a section that takes one species."""
+        if self.of_many_species:
+            raise ConfigError(
+                "Only [[model]] and [bootstrap] take several species. Give `count` one column."
+            )
+        return self.datasets[""]
+
+    @functools.cached_property
+    def datasets(self) -> dict[str, Counts | Detections]:
+        """The data by species, or under "". They are read when a section first asks for them."""
+        found = {}
+        for i, (name, data) in enumerate(self._read().items()):
+            with silenced(i > 0):
+                found[name] = functools.reduce(reading.requiring, self.config.data.require, data)
+        return found
+
+    def _read(self) -> dict[str, Counts | Detections]:
         section, file = self.config.data, self.data_file
         if file is None:
             if section.file is None:
@@ -44,7 +68,7 @@ class Job:
                 raise ConfigError(f"{name} names no file under [data]. Give one with --data.")
             file = self.path.parent / section.file
         options = section.model_dump(include=set(reading.OPTIONS), exclude_none=True)
-        if (species := self.species or section.species) is not None:
+        if (bird := self.species or section.species) is not None:
             # A config may name its own table's keys and still be run on a release.
             if unused := set(options) - {"count", "site", "visit", "period", "encoding"}:
                 raise ConfigError(
@@ -52,16 +76,14 @@ class Job:
                     'column of species, set by = "species" under [report].'
                 )
             years = None if section.years is None else tuple(section.years)
-            data: Counts | Detections = read_bbs(
-                file, species=species, regions=section.regions, years=years
-            )
-        elif section.regions or section.years:
+            return {"": read_bbs(file, species=bird, regions=section.regions, years=years)}
+        if section.regions or section.years:
             raise ConfigError(
                 "regions and years select from a BBS release, so they need a species."
             )
-        else:
-            data = reading.read(file, options, repr)
-        return functools.reduce(reading.requiring, section.require, data)
+        if self.of_many_species:
+            return species.read(file, options, repr)
+        return {"": reading.read(file, options, repr)}
 
     @contextlib.contextmanager
     def within(self, place: str) -> Iterator[None]:

@@ -1,21 +1,15 @@
 """The [[model]] sections of a config: their parts, their stages and their ranking."""
 
 import itertools
-import re
 from collections.abc import Mapping
 from typing import Any
 
 from jaxmix import _parts
-from jaxmix._cli import parts, reading
+from jaxmix._cli import fitting, parts, reading
 from jaxmix._cli.config import Config, ModelSection, PartsSection
 from jaxmix._cli.job import Job, Work
-from jaxmix._cli.output import as_text, write_table
-from jaxmix._cli.report import Report
-from jaxmix._errors import ConfigError, JaxmixWarning, ModelError, listing, warn
-from jaxmix._inference.compare import compare
+from jaxmix._errors import ConfigError, ModelError, listing
 from jaxmix._inference.fit import fit
-
-_LABELS = {"aic": "AIC", "aicc": "AICc"}
 
 
 def plan(job: Job) -> Work:
@@ -30,24 +24,42 @@ def plan(job: Job) -> Work:
             with job.within(f"model {name!r}"):
                 possible += _on_each(job.config, sections[name], bases)
         bases = list({_outline(model): model for model in possible}.values())
+    check_report(job, possible)
     if (named := job.config.protocol.get("kind")) is not None:
         shared = parts.kind_of("detection", str(named))
         if not any(isinstance(model.detection, shared) for model in possible):
             raise ConfigError(f"In {job.path.name}, no model is of the kind under [protocol].")
-    wanted = job.config.report.wanted()
-    with job.within("[report]"):
-        if unmet := wanted.unmet(possible):
-            raise ModelError(f"{unmet[0]} needs {unmet[1]}.")
-        for model in possible:
-            wanted.check_units(model)
     if job.max_abundance is not None and not any(model.abundance for model in possible):
         raise ConfigError(
             f"--max-abundance needs abundance, and no model in {job.path.name} has it."
         )
-    data = job.data
-    with job.within("[report]"):
-        wanted.check_columns(data)
+    if job.of_many_species and len(stages) > 1:
+        raise ConfigError(
+            f"In {job.path.name}, each species could rank another model first, so `stage` needs "
+            "`count` to be one column."
+        )
+    check_columns(job)
+    job.promised |= {name: [fitting.key(name, x) for x in job.datasets] for name in sections}
+    if job.of_many_species:
+        return lambda: fitting.by_species(job, dict(zip(sections, possible, strict=True)))
     return lambda: _fit_all(job, stages)
+
+
+def check_report(job: Job, models: list[_parts.Model]) -> None:
+    """Refuse a result that none of the models can give."""
+    wanted = job.config.report.wanted()
+    with job.within("[report]"):
+        if unmet := wanted.unmet(models):
+            raise ModelError(f"{unmet[0]} needs {unmet[1]}.")
+        for model in models:
+            wanted.check_units(model)
+
+
+def check_columns(job: Job) -> None:
+    """Read the data, and refuse a result by a column that they lack."""
+    data = next(iter(job.datasets.values()))
+    with job.within("[report]"):
+        job.config.report.wanted().check_columns(data)
 
 
 def _outline(model: _parts.Model) -> tuple[Any, ...]:
@@ -139,54 +151,15 @@ def _fit_all(job: Job, stages: list[list[str]]) -> dict[str, Any]:
     records, base = {}, None
     for names in stages:
         for name in names:
-            records[name] = _fit_one(job, name, base)
+            with job.within(f"model {name!r}"):
+                model = model_of(job.config, job.config.models[name], base)
+                fitted = fit(model, job.data, **fitting.options(job, name, model))
+                records[name] = fitting.report(job, name, fitted)
         if names is not stages[-1]:
-            best = _best(job)
+            best = fitting.best(job)
             base = job.fits[best].model
             job.say(f"The next stage builds on {best!r}.\n")
     if len(job.fits) > 1:
-        for name, weight in _rank(job).items():
-            records[name]["weight"] = weight
+        for name, more in fitting.rank(job).items():
+            records[name] |= more
     return records
-
-
-def _fit_one(job: Job, name: str, base: _parts.Model | None) -> dict[str, Any]:
-    section, settings = job.config.models[name], job.config.report
-    options = section.model_dump(include={"max_abundance", "start", "fixed", "restarts"})
-    with job.within(f"model {name!r}"):
-        model = model_of(job.config, section, base)
-        if job.max_abundance is not None and model.abundance is not None:
-            options["max_abundance"] = job.max_abundance
-        job.fits[name] = fitted = fit(model, job.data, **options)
-        by_site = job.output is not None
-        report = Report(fitted, settings.wanted(), job.path.parent, by_site, job.availability)
-    score = f"{_LABELS[settings.criterion]} {getattr(fitted, settings.criterion):.2f}"
-    brief = f"{name}: {fitted.status}, {score}"
-    job.say(f"== {name} ==\n{report.text}\n" if settings.summaries else brief)
-    report.write(job.output, f"{len(job.fits)}-{re.sub(r'[^A-Za-z0-9]+', '-', name)[:60]}")
-    return report.record
-
-
-def _best(job: Job) -> str:
-    """The model that ranks first, among those that estimate abundance if any do."""
-    try:
-        table = compare(job.fits, criterion=job.config.report.criterion)
-    except ModelError as error:
-        advice = " In a config, list the covariate under [data] as `require`."
-        raise ConfigError(f"{error}{advice if 'left_out' in str(error) else ''}") from None
-    sound = table[table["status"].isin(["converged", "boundary"])]
-    return str((sound if len(sound) else table).index[0])
-
-
-def _rank(job: Job) -> dict[Any, float]:
-    """Print the table, and return each model's Akaike weight."""
-    criterion = job.config.report.criterion
-    try:
-        table = compare(job.fits, criterion=criterion)
-    except ModelError as error:
-        warn(f"There is no {_LABELS[criterion]} table. {error}", JaxmixWarning)
-        return {}
-    job.say(f"== Models by {_LABELS[criterion]} ==\n{as_text(table)}")
-    if job.output:
-        write_table(table, job.output / "aic.csv")
-    return table["weight"].to_dict()

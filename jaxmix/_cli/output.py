@@ -57,6 +57,11 @@ class Findings:
         head, _, rest = repr(test).partition("\n")
         self.lines += ["", wrapped(head), rest]
 
+    def include(self, name: str, other: "Findings") -> None:
+        """Add other findings, which JSON has under one key."""
+        self.record[name] = other.record
+        self.lines += ["", other.text]
+
     def write(self, folder: Path | None, stem: str) -> None:
         """Write each table as a CSV file, if there is a folder for them."""
         for name, table in self.tables.items() if folder else ():

@@ -19,7 +19,6 @@ from jaxmix._data import Counts, Detections
 from jaxmix._errors import ConfigError, JaxmixWarning, ModelError, counted, silenced, warn
 from jaxmix._inference import grid
 from jaxmix._inference.simulate import simulator
-from jaxmix._likelihood.binding import bind
 from jaxmix._parts import Model
 
 
@@ -93,7 +92,7 @@ def source_of(job: Job, section: SimulationSection, fits: Sequence[Model] = ()) 
         with silenced():
             draws = simulator(model, case.design, case.coef, section.seed, section.animals, None)
             for fitted in fits:
-                bind(fitted, draws.template())
+                draws.for_model(fitted)
     return Source(model, design, cases)
 
 
@@ -105,7 +104,7 @@ def plan(job: Job) -> Work:
             calls[name] = _arguments(job, section)
 
     def work() -> dict[str, Any]:
-        if calls and job.output is None:
+        if job.output is None:
             warn(
                 "Without --output nothing is kept, and a study that is stopped starts again.",
                 JaxmixWarning,

@@ -6,12 +6,14 @@ from click.testing import CliRunner
 
 from jaxmix._cli import main
 
+CACHING = ("fit", "run", "simulate")
+
 
 class Command:
     """Runs `jaxmix` in this process, without the compilation cache."""
 
     def __call__(self, *arguments):
-        words = [*map(str, arguments), *["--no-cache"] * (arguments[0] in ("fit", "run"))]
+        words = [*map(str, arguments), *["--no-cache"] * (arguments[0] in CACHING)]
         return CliRunner().invoke(main, words, catch_exceptions=False)
 
     def json(self, *arguments):

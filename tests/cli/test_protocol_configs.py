@@ -194,7 +194,7 @@ BOTH = "[[model]]\ndetection = { kind = 'DistanceRemoval', %s }"
         (DISTANCES + "[[model]]\n[report]\nper = 'ha'", "per needs `unit`"),
         (DISTANCES + "[[model]]\n[report]\nby = 'specis'", "Did you mean 'species'?"),
         (DISTANCES + "[[model]]\n[report]\nby = 3", "by should be a valid string or a valid list"),
-        (DISTANCES + "[[model]]\n[report]\ncriterion = 'bic'", "'aic' or 'aicc'"),
+        (DISTANCES + "[[model]]\n[report]\ncriterion = 'bic'", "'aic', 'aicc', 'qaic' or"),
     ],
 )
 def test_a_bad_config_is_refused_before_any_work(jaxmix, text, words):

@@ -20,7 +20,9 @@ def test_every_part_every_field_and_every_reading_option_has_a_flag():
     flags = {option.name for option in fit_command.fit.params}
     exported = [getattr(jm, name) for name in jm.__all__]
     every = {x for x in exported if isinstance(x, type) and issubclass(x, _parts.Part)}
-    assert {kind for kinds in parts.KINDS.values() for kind in kinds.values()} == every
+    offered = {kind for kinds in parts.KINDS.values() for kind in kinds.values()}
+    # Leslie can only be simulated, so only configs have it.
+    assert every - offered == {parts.kind_of("dynamics", "Leslie", simulated=True)}
     for role in ("abundance", "detection", "dynamics"):
         for kind in parts.KINDS[role].values():
             assert set(fit_flags.flags_of(role, kind)) <= flags

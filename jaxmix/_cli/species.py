@@ -1,0 +1,143 @@
+"""Several species in the columns of one file: reading them, and one table of their fits."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from jaxmix._cli import reading
+from jaxmix._cli.output import Findings, as_text, record
+from jaxmix._cli.report import Report
+from jaxmix._cli.wanted import Wanted
+from jaxmix._data import Counts, Detections, read_table
+from jaxmix._data.table import Table
+from jaxmix._errors import DataError, JaxmixError, silenced, suggestion
+from jaxmix._results.estimate import Estimate
+from jaxmix._results.fits import Fits
+from jaxmix._results.replicates import tallied
+
+
+def _header(file: Path, options: Mapping[str, Any]) -> Table:
+    with silenced():
+        site = options.get("site", "site")
+        return read_table(file, text_columns=[site], encoding=options.get("encoding"))
+
+
+def from_flag(file: Path, options: Mapping[str, Any]) -> list[str] | dict[str, str] | None:
+    """The species of `--count A,B,C` or `--count FIRST:LAST`; None if it names one column."""
+    text = options.get("count", "")
+    if not set(text) & set(",:"):
+        return None
+    # A column, or the stem of a wide table's columns, may have such a mark in its name.
+    if any(x.casefold().startswith(text.casefold()) for x in _header(file, options).columns):
+        return None
+    if "," in text:
+        return [name.strip() for name in text.split(",")]
+    first, _, last = text.partition(":")
+    return {"first": first.strip(), "last": last.strip()}
+
+
+def _between(table: Table, ends: Mapping[str, str]) -> list[str]:
+    if set(ends) != {"first", "last"}:
+        raise DataError('A range of columns is written count = { first = "a", last = "z" }.')
+    places = []
+    for name in (ends["first"], ends["last"]):
+        if (column := table.find(name)) is None:
+            advice = suggestion(name, table.columns)
+            raise DataError(f"There is no column {name!r} in {table.name}. {advice}")
+        places.append(table.columns.index(column))
+    if places[0] > places[1]:
+        raise DataError(
+            f"{ends['first']!r} comes after {ends['last']!r} in {table.name}. Swap them."
+        )
+    return list(table.columns[places[0] : places[1] + 1])
+
+
+def read(
+    file: Path, options: Mapping[str, Any], spelled: Callable[[str], str]
+) -> dict[str, Counts | Detections]:
+    """The data of each column in `count`, which is a list or has a `first` and a `last`."""
+    table, names = _header(file, options), options["count"]
+    names = _between(table, names) if isinstance(names, dict) else names
+    if not names or not all(names) or len(set(names)) < len(names):
+        raise DataError(f"{spelled('count')} should name one or more columns, each of them once.")
+    first = reading.read(file, {**options, "count": names[0]}, spelled)
+    plain = isinstance(first, Counts) and first.cells is None and names[0] in table.columns
+    found = {names[0]: first}
+    for name in names[1:]:
+        if (
+            plain
+            and isinstance(first, Counts)
+            and name in first._rows.covariates.keys() & table.columns
+        ):
+            found[name] = _with_column(first, name)
+            continue
+        with silenced():
+            found[name] = reading.read(file, {**options, "count": name}, spelled)
+    return found
+
+
+def _with_column(counts: Counts, name: str) -> Counts:
+    """A long table with another column as its counts. To parse it again takes as long as a fit."""
+    rows = counts._rows
+    covariates = dict(rows.covariates)
+    own = covariates.pop(name)
+    covariates[rows.count_name] = own._replace(column=rows.count_name)
+    values = own.table.counts(own.column)
+    values = values if own.rows is None else values[own.rows]
+    return Counts(dataclasses.replace(rows, count=values, count_name=name, covariates=covariates))
+
+
+def statuses(fits: Fits) -> str:
+    """How the fits ended, in a few words."""
+    counts = tallied(fit.status for fit in fits.values())
+    return ", ".join(f"{number:,} {status}" for status, number in counts.items() if number)
+
+
+def findings(
+    fits: Fits,
+    wanted: Wanted,
+    base: Path = Path(),
+    by_site: bool = False,
+    availability: Estimate | None = None,
+) -> Findings:
+    """A row of text for each species. JSON and the files have all that `Report` gives."""
+    found, records, faults = Findings(), {}, {}
+    tables: dict[str, dict[str, pd.DataFrame]] = {}
+    for i, (name, fit) in enumerate(fits.items()):
+        records[name] = record(fit)
+        if fit._found is None:
+            continue
+        try:
+            with silenced(i > 0):
+                report = Report(fit, wanted, base, by_site, availability)
+        except JaxmixError as error:
+            faults[name] = error
+            continue
+        records[name] = report.record
+        for title, table in report.tables.items():
+            tables.setdefault(title, {})[name] = table
+    if faults and not tables:
+        raise next(iter(faults.values()))
+
+    table = fits.to_frame().rename_axis("species")
+    messages = table.pop("message")
+    estimates = {
+        name: {
+            k: x["estimate"]
+            for k, x in own.items()
+            if isinstance(x, dict) and "note" in x and "se" in x
+        }
+        for name, own in records.items()
+    }
+    table = table.join(pd.DataFrame.from_dict(estimates, orient="index"))
+    found.lines = [as_text(table), "", f"{statuses(fits)}."]
+    for name, fault in faults.items():
+        records[name]["error"] = str(fault)
+        found.note(f"There is no report on {name!r}. {fault}")
+    found.record["species"] = records
+    found.tables["species"] = table.assign(message=messages)
+    found.tables |= {title: pd.concat(x, names=["species"]) for title, x in tables.items()}
+    return found
