@@ -1,5 +1,6 @@
 """A survey that has not been made yet."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -10,11 +11,11 @@ from jaxmix._data.counts import Counts
 from jaxmix._data.simulated import with_cells
 from jaxmix._errors import DataError
 
-_MOST_VISITS = 50_000_000
+_MOST_COUNTS = 50_000_000
 
 
 def _size(name: str, given: Any, labels: bool = False) -> int:
-    if labels and np.ndim(given) == 1 and len(given):
+    if labels and np.asarray(given, dtype=object).ndim == 1 and len(given):
         return len(given)
     if isinstance(given, bool) or not isinstance(given, int | np.integer) or given < 1:
         wanted = "a whole number from 1 up" + ", or a list of labels" * labels
@@ -47,19 +48,18 @@ def survey_design(
     shape = [_size("sites", sites, True), _size("visits", visits)]
     if periods is not None:
         shape.insert(1, _size("periods", periods, True))
-    if (size := np.prod(shape, dtype=float)) > _MOST_VISITS:
-        raise DataError(f"This design has {size:,.0f} visits, and the limit is {_MOST_VISITS:,}.")
+    cells = 1 if occasions is None else _size("occasions", occasions)
+    if (size := math.prod(shape) * cells) > _MOST_COUNTS:
+        raise DataError(f"This design has {size:,} counts, and the limit is {_MOST_COUNTS:,}.")
     counts = Counts.from_arrays(
         np.zeros(shape),
         site_covariates=site_covariates,
         period_covariates=period_covariates,
         visit_covariates=visit_covariates,
-        sites=sites if np.ndim(sites) else None,
-        periods=periods if np.ndim(periods) else None,
+        sites=None if isinstance(sites, int | np.integer) else sites,
+        periods=None if isinstance(periods, int | np.integer) else periods,
     )
     counts = Counts(replace(counts._rows, source="the design"))
     if occasions is None:
         return counts
-    return with_cells(
-        counts, {"interval": tuple(map(str, range(1, _size("occasions", occasions) + 1)))}
-    )
+    return with_cells(counts, {"interval": tuple(str(t + 1) for t in range(cells))})

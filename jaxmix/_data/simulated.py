@@ -34,6 +34,17 @@ def with_counts(counts: Counts, table: np.ndarray) -> Counts:
     return Counts(replace(rows, count=cells.totals(), cells=cells))
 
 
+def filled(counts: Counts, table: np.ndarray) -> Counts:
+    """The same survey with stand-in counts, which are the same in all the cells of a visit."""
+    table = table.copy()
+    if counts._cells is not None and len(parts := counts._cells.parts()) > 1:
+        # Two margins must add up to the same number.
+        first, second = (np.nansum(table[part], axis=0) for part in parts)
+        table[parts[0]] *= second
+        table[parts[1]] *= first
+    return with_counts(counts, table)
+
+
 def with_cells(counts: Counts, axes: Mapping[str, tuple[str, ...]]) -> Counts:
     """The same survey with these cells. One that it has keeps its counts, and the others have 0."""
     rows, old = counts._rows, counts._cells

@@ -9,10 +9,10 @@ from jaxtyping import Float
 
 from jaxmix import _batches
 from jaxmix._compile import in_float64
-from jaxmix._data import simulated
 from jaxmix._errors import FitWarning, JaxmixError, ModelError, listing, warn
 from jaxmix._inference.progress import Counter
 from jaxmix._inference.refit import Refits, Refitter
+from jaxmix._inference.starts import starts
 from jaxmix._results import selection
 from jaxmix._results.bootstrap import Bootstrap, Draws
 from jaxmix._results.fit import Fit
@@ -101,9 +101,10 @@ class _Job:
         self._fit, self.statistics = fit, statistics
         self._binding = binding = designs.at_fitted_reach(designs.completed(solution.binding))
         bound = solution.engine.bound
-        self._refitter = Refitter(
-            binding, [solution.theta], solution.fixed, bound, batch_size, fit._widths
-        )
+        # The estimates replace the likeliest start, unless they lie where a climb can get stuck.
+        # The other starts stand for other maxima, which a replicate may well prefer.
+        points = [solution.theta, *starts(binding)[1 if fit.converged else 0 :]]
+        self._refitter = Refitter(binding, points, solution.fixed, bound, batch_size, fit._widths)
         self._refitter.trusting = fit.converged
         climber = self._refitter.climber
         self.size = climber.size if climber else _batches.batch_size(batch_size or 4, 0)
@@ -115,9 +116,8 @@ class _Job:
         # Every replicate's exact distances are sorted into the same bands.
         self._breaks = None
         if "distance" in binding.tally.layout.marks and (span := binding.tally.layout.span):
-            self._breaks = np.linspace(
-                *span, int(np.clip(math.sqrt(fit.sample_size) / 2, 2, 15)) + 1
-            )
+            bands = int(np.clip(math.sqrt(fit.sample_size) / 2, 2, 15))
+            self._breaks = np.linspace(*span, bands + 1)
 
     def __call__(self, numbers: range | None) -> Draws:
         if numbers is None:
@@ -133,7 +133,7 @@ class _Job:
         pending = usable.copy()
         if (summits := found.summits) is not None:
             # A climb that went on after the program left it has moved from the program's means.
-            pending &= ~summits.settled
+            pending &= ~(summits.settled & (found.theta == summits.theta).all(axis=1))
             means = np.array(
                 [summits.means["mean"], summits.means.get("exposed", summits.means["mean"])]
             )
@@ -154,7 +154,7 @@ class _Job:
             means = np.array([at["mean"], at.get("exposed", at["mean"])])
         table = None
         if binding.model.abundance is not None:
-            table = (simulated.table_of(binding.counts) + self._simulator.blank)[None]
+            table = self._simulator.observed[None]
         surveys = Surveys(binding, means[:1], means[1:], table)
         found = Refits([fit.status], np.array([fit.loglik]), theta[None], fit.se.to_numpy()[None])
         return self._draws(surveys, found, means[:, None], np.ones(1, dtype=bool), lambda _: fit)
@@ -176,9 +176,7 @@ class _Job:
                 values[:, : len(STATISTICS)] = discrepancies(surveys.tables, *fitted)
         for i in np.flatnonzero(usable).tolist() if conditional or self.statistics else ():
             if conditional:
-                cells = fit_of(i).chi_square(self._breaks).table
-                seen, due = (cells[name].to_numpy(float)[None] for name in ("observed", "expected"))
-                values[i, : len(STATISTICS)] = discrepancies(seen, due, due)
+                values[i, : len(STATISTICS)] = self._pooled(fit_of(i))
             values[i, len(STATISTICS) :] = [
                 _number(k, f(fit_of(i))) for k, f in self.statistics.items()
             ]
@@ -187,6 +185,16 @@ class _Job:
         status = np.array(found.status, dtype=object)
         estimated[~usable] = np.where(status[~usable, None] == "unbounded", np.inf, np.nan)
         return Draws(status, found.theta, np.isinf(found.se), values, estimated, true)
+
+    def _pooled(self, fit: Fit) -> np.ndarray:
+        """The statistics of a fit without abundance, from the cells of its Pearson test."""
+        try:
+            cells = fit.chi_square(self._breaks).table
+        except ModelError:
+            # Margins and very long histories have no such test, but intervals need none.
+            return np.full(len(STATISTICS), np.nan)
+        seen, due = (cells[name].to_numpy(float)[None] for name in ("observed", "expected"))
+        return discrepancies(seen, due, due)[0]
 
 
 def _means(fit: Fit) -> Float[np.ndarray, "2 population"]:

@@ -39,14 +39,15 @@ def cases(model: Model, design: Any, coef: Any, scale: str) -> list[Case]:
         raise ModelError(
             f"This study has {len(designs) * len(sets):,} cases, and the limit is {_MOST_CASES:,}."
         )
-    varying = [name for name in sets[0] if any(x.get(name) != sets[0][name] for x in sets)]
+    names = dict.fromkeys(name for x in sets for name in x)
+    varying = [name for name in names if any(x.get(name) != sets[0].get(name) for x in sets)]
     if len({tuple(x.get(name) for name in varying) for x in sets}) < len(sets):
         raise ModelError("coef gives the same set of values more than once.")
     return [
         Case(
             ({"design": name} if named else {}) | {key: values.get(key) for key in varying},
             each,
-            values if scale == "link" else _on_link_scale(model, values),
+            values if scale == "link" else _on_link_scale(natural_links(model, values), values),
         )
         for name, each in designs.items()
         for values in sets
@@ -59,7 +60,7 @@ def _crossed(coef: Any) -> list[dict[str, Any]]:
             "coef takes a mapping from names to values or lists of values, such as "
             f"{{'detection[Intercept]': [-1, 0]}}, or a list of mappings, but got {coef!r}."
         )
-    lists = {name: list(x) if np.ndim(x) else [x] for name, x in coef.items()}
+    lists = {name: list(x) if np.asarray(x, object).ndim else [x] for name, x in coef.items()}
     for name, values in lists.items():
         if not (values and all(map(is_number, values))):
             raise ModelError(
@@ -85,8 +86,8 @@ def natural_links(model: Model, names: Any) -> dict[str, Link]:
     }
 
 
-def _on_link_scale(model: Model, values: dict[str, Any]) -> dict[str, Any]:
-    links = natural_links(model, values)
+def _on_link_scale(links: Mapping[str, Link], values: dict[str, Any]) -> dict[str, Any]:
+    links = {name: link for name, link in links.items() if name in values}
     with np.errstate(all="ignore"):
         found = {name: float(link.of(np.float64(values[name]))) for name, link in links.items()}
     if bad := [f"{name} = {values[name]:g}" for name, x in found.items() if not math.isfinite(x)]:
@@ -97,9 +98,11 @@ def _on_link_scale(model: Model, values: dict[str, Any]) -> dict[str, Any]:
     return values | found
 
 
-def one_set(model: Model, values: Any, scale: str) -> dict[str, float]:
+def one_set(links: Mapping[str, Link], values: Any, scale: str) -> dict[str, float]:
     """Some coefficients with one value each, on the link scale."""
+    if not isinstance(values, Mapping | pd.Series):
+        raise ModelError(f"truth takes a mapping from names to values, but got {values!r}.")
     found, *others = _crossed(values)
     if others:
         raise ModelError("truth takes one value for each coefficient, not a list.")
-    return found if scale == "link" else _on_link_scale(model, found)
+    return found if scale == "link" else _on_link_scale(links, found)

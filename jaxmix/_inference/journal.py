@@ -19,6 +19,7 @@ from jaxmix._data import Counts, Detections
 from jaxmix._errors import ConfigError, DataError
 from jaxmix._formulas import parse_formula
 from jaxmix._parts import Model
+from jaxmix._results.replicates import STATUSES
 
 _FORMAT, _VERSION = "jaxmix-study", 1
 # JSON has no numbers that are not finite.
@@ -63,16 +64,22 @@ def digest(design: Counts | Detections, models: Iterable[Model]) -> str:
 
 
 class Journal:
-    """The replicates that a file already has, by case and number; and a way to add more."""
+    """The replicates that a file already has, by case and number; and a way to add more.
 
-    def __init__(self, path: str | os.PathLike[str] | None, settings: Any) -> None:
+    `sizes` gives the number of coefficients of each fitted model in each case.
+    """
+
+    def __init__(
+        self, path: str | os.PathLike[str] | None, settings: Any, sizes: list[list[int]]
+    ) -> None:
+        self._sizes = sizes
         self.done: dict[tuple[int, int], dict[str, Any]] = {}
         self._file: Any = None
         if path is None:
             return
         if not isinstance(path, str | os.PathLike):
             raise ConfigError(f"path takes the name of a file, not {path!r}.")
-        self._path = Path(path)
+        self._path = Path(os.path.expanduser(path))  # noqa: PTH111 - Path's can raise
         text = json.dumps(_plain(settings()), sort_keys=True)
         header = {
             "format": _FORMAT,
@@ -100,18 +107,21 @@ class Journal:
             self._write(first)
             return
         self._check(found, header)
+        if not found.endswith(b"\n"):
+            self._write(b"\n")
+            return
         end = file.tell()
         for number, line in enumerate(file, 2):
             if not line.endswith(b"\n"):
                 break
             try:
-                record = _read(json.loads(line))
-                self.done[record["case"], record["replicate"]] = record
-            except (ValueError, KeyError, TypeError):
+                if line.strip():
+                    record = _read(json.loads(line), self._sizes)
+                    self.done[record["case"], record["replicate"]] = record
+            except (ValueError, LookupError, TypeError, OverflowError):
                 raise DataError(
                     f"Line {number} of {self._path} is damaged. Delete that line, and its "
-                    f"replicate "
-                    "will be done again."
+                    "replicate will be done again."
                 ) from None
             end += len(line)
         file.truncate(end)
@@ -132,8 +142,7 @@ class Journal:
         if found.get("study") != header["study"]:
             raise DataError(
                 f"{self._path} holds a study with other models, values, designs, options or seed, "
-                f"so "
-                "it was left alone. Name another file, or delete that one."
+                "so it was left alone. Name another file, or delete that one."
             )
 
     def add(self, records: list[dict[str, Any]]) -> None:
@@ -161,16 +170,26 @@ def _line(record: dict[str, Any]) -> bytes:
     return json.dumps(_plain(record), separators=(",", ":")).encode() + b"\n"
 
 
-def _read(record: dict[str, Any]) -> dict[str, Any]:
-    def numbers(values: list[Any]) -> list[float]:
-        return [float(_WORDS.get(x, x)) for x in values]
+def _read(record: dict[str, Any], sizes: list[list[int]]) -> dict[str, Any]:
+    """A line's replicate. One that this study could not have written raises."""
 
+    def numbers(values: Any, *lengths: int) -> list[float]:
+        if not isinstance(values, list) or len(values) not in lengths:
+            raise ValueError(values)
+        return [_WORDS[x] if isinstance(x, str) else float(x) for x in values]
+
+    keys = {name: record[name] for name in ("case", "replicate")}
+    if not all(type(x) is int and x >= 0 for x in keys.values()):
+        raise ValueError(keys)
     fits = [
-        {"status": str(fit["status"]), "loglik": numbers([fit["loglik"]])[0]}
-        | {name: numbers(fit[name]) for name in ("coef", "se", "total")}
-        for fit in record["fits"]
+        {
+            "status": STATUSES[STATUSES.index(fit["status"])],
+            "loglik": numbers([fit["loglik"]], 1)[0],
+            "coef": numbers(fit["coef"], size),
+            "se": numbers(fit["se"], size),
+            "total": numbers(fit["total"], 0, 4),
+        }
+        for fit, size in zip(record["fits"], sizes[keys["case"]], strict=True)
     ]
-    keys = {name: int(record[name]) for name in ("case", "replicate")}
-    return (
-        keys | {name: numbers([record[name]])[0] for name in ("animals", "seen")} | {"fits": fits}
-    )
+    counts = {name: numbers([record[name]], 1)[0] for name in ("animals", "seen")}
+    return keys | counts | {"fits": fits}

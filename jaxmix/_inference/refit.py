@@ -112,17 +112,22 @@ class Refitter:
             found.se[i] = solution.geometry.se(solution.coefficients.transform)
 
     def fit(self, surveys: Surveys, found: Refits, i: int) -> Fit:
-        """The whole fit to one replicate. A climb that has been made is not made again."""
+        """The whole fit to one replicate. A climb that has reached a peak is not made again."""
         if i in found.fits:
             return found.fits[i]
         binding, held = recounted(self.binding, *surveys.data(i)), self._held
         engine = engine_for(binding, self._bound, repeated=True)
         summit: Summit | None = None if found.summits is None else found.summits.summit(i)
+        first, geometry = self._starts, None
         if summit is not None and summit.settled:
-            summit, origin = relabelled(engine, summit, held), self._starts[0]
+            summit = relabelled(engine, summit, held)
+            first, geometry = [summit.theta], survey(summit, self._free, binding.coefficients)
+        # Short of a peak, the climb may have been stranded, and `fit` would try its own starts.
+        if summit is None or geometry is None or geometry.kind != "peak":
+            summit, origin = maximise(engine, held, first, trusting=self.trusting)
+            geometry = survey(summit, self._free, binding.coefficients)
         else:
-            summit, origin = maximise(engine, held, self._starts, trusting=self.trusting)
-        geometry = survey(summit, self._free, binding.coefficients)
+            origin = self._starts[0]
         solution = Solution(engine, summit, geometry, origin, held)
         found.fits[i] = Fit(solution, judge(solution), Truncation(self._bound, math.nan))
         return found.fits[i]

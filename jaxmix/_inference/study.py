@@ -9,7 +9,6 @@ import numpy as np
 
 from jaxmix import _batches
 from jaxmix._compile import in_float64
-from jaxmix._data import Detections
 from jaxmix._errors import FitWarning, JaxmixError, ModelError, silenced, suggestion, warn
 from jaxmix._inference import grid, journal
 from jaxmix._inference.compare import check_comparable
@@ -17,12 +16,13 @@ from jaxmix._inference.progress import Counter
 from jaxmix._inference.refit import Refits, Refitter
 from jaxmix._inference.simulate import simulator
 from jaxmix._inference.starts import starts
-from jaxmix._likelihood.binding import Binding, bind, check_arguments
+from jaxmix._likelihood.binding import Binding, check_arguments
 from jaxmix._likelihood.recount import recounted
 from jaxmix._parts import Model
 from jaxmix._results.replicates import USABLE
 from jaxmix._results.solution import critical_value
 from jaxmix._results.study import Study, Subject
+from jaxmix._simulation import designs
 from jaxmix._simulation.simulators import Surveys
 
 
@@ -72,10 +72,10 @@ def study(
     critical_value(level)
     models = _models(model, fits)
     cases = grid.cases(model, design, coef, scale)
-    given = _truths(models, truth, scale)
+    given = _truths(models, truth)
 
     def prepare(case: grid.Case) -> _Case:
-        return _Case(model, case, models, given, seed, animals, (total, level), batch_size)
+        return _Case(model, case, models, (given, scale), seed, animals, (total, level), batch_size)
 
     # Every case is checked before any is run, but only the ones in hand are kept.
     subjects = []
@@ -104,7 +104,8 @@ def study(
             level if total else None,
         ]
 
-    with journal.Journal(path, settings) as kept:
+    sizes = [[len(x.names) for x in each.values()] for each in subjects]
+    with journal.Journal(path, settings, sizes) as kept:
         todo = [
             [r for r in range(replicates) if (i, r) not in kept.done] for i in range(len(cases))
         ]
@@ -133,7 +134,9 @@ def study(
 
 def _models(model: Any, fits: Any) -> dict[Any, Model]:
     models = dict(fits) if isinstance(fits, Mapping) else {None: model if fits is None else fits}
-    for each in (model, *models.values()) if models else (None,):
+    if not models:
+        raise ModelError("`fits` is empty. Name a model to fit, or leave it out.")
+    for each in (model, *models.values()):
         if not isinstance(each, Model):
             raise ModelError(
                 "A study takes a jaxmix.Model, and as `fits` a model or a mapping from names to "
@@ -142,7 +145,7 @@ def _models(model: Any, fits: Any) -> dict[Any, Model]:
     return models
 
 
-def _truths(models: dict[Any, Model], truth: Any, scale: str) -> dict[Any, dict[str, float]]:
+def _truths(models: dict[Any, Model], truth: Any) -> dict[Any, Any]:
     if truth is None:
         return {}
     if not isinstance(truth, Mapping):
@@ -153,7 +156,7 @@ def _truths(models: dict[Any, Model], truth: Any, scale: str) -> dict[Any, dict[
             raise ModelError(
                 f"truth names {name!r}, which is not in `fits`. {suggestion(name, models)}"
             )
-    return {name: grid.one_set(models[name], values, scale) for name, values in truth.items()}
+    return dict(truth)
 
 
 class _Case:
@@ -164,7 +167,7 @@ class _Case:
         model: Model,
         case: grid.Case,
         models: Mapping[Any, Model],
-        given: Mapping[Any, Mapping[str, float]],
+        truth: tuple[Mapping[Any, Any], str],
         seed: int,
         animals: Any,
         totals: tuple[bool, float],
@@ -173,27 +176,21 @@ class _Case:
         check_arguments(model, case.design)
         self.simulator = simulator(model, case.design, case.coef, seed, animals, batch_size)
         source, self._totals, self._batch_size = self.simulator.binding, totals, batch_size
-        template = self.simulator.template()
         self._bindings: dict[Any, Binding] = {}
         for name, each in models.items():
-            if isinstance(template, Detections) and each.abundance is not None:
-                raise ModelError(
-                    "This study simulates single animals, so fit models without abundance."
-                )
             with silenced():
-                self._bindings[name] = source if each is model else bind(each, template)
+                self._bindings[name] = self.simulator.for_model(_at_reach(each, model, source))
             for part in each._all_parts():
                 part._check_fittable()
-        self._same = {
-            name for name, each in models.items() if each is model or repr(each) == repr(model)
-        }
+        self._same = {name for name, each in models.items() if repr(each) == repr(model)}
         self.subjects = {}
         for name, binding in self._bindings.items():
             coefficients = binding.coefficients
-            true = _shared(source, binding, case.coef) | dict(given.get(name, {}))
+            links = grid.natural_links(binding.model, coefficients.names)
+            given = grid.one_set(links, truth[0].get(name, {}), truth[1])
+            true = _shared(source, binding, case.coef) | given
             coefficients.read(true, "truth")
             values = np.array([true.get(x, math.nan) for x in coefficients.names])
-            links = grid.natural_links(binding.model, coefficients.names)
             self.subjects[name] = Subject(
                 coefficients.names, values, links, _incomparable(self._bindings, name)
             )
@@ -257,6 +254,14 @@ class _Case:
                 }
             )
         return records
+
+
+def _at_reach(fitted: Model, model: Model, source: Binding) -> Model:
+    """A model whose truncation, if it is the source's share, is the distance that that came to."""
+    own, other = fitted.detection._plot(), model.detection._plot()
+    if own and other and isinstance(own.truncation, str) and own.truncation == other.truncation:
+        return designs.truncated(fitted, source.model.detection._plot().truncation)
+    return fitted
 
 
 def _shared(source: Binding, fitted: Binding, coef: Mapping[str, float]) -> dict[str, float]:

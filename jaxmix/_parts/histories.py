@@ -65,7 +65,8 @@ def every_history(axes: dict[str, tuple[str, ...]]) -> dict[str, tuple[str, ...]
     if occasions > _MOST_LISTED:
         raise DataError(
             f"Counts by history can be simulated for up to {_MOST_LISTED} occasions, not "
-            f"{occasions}. A model without abundance can draw detections one by one."
+            f"{occasions}. A model without abundance can draw longer ones, on a design from "
+            "read_detections."
         )
     return {
         name if spelled else "history": tuple(f"{i:0{occasions}b}" for i in range(1, 2**occasions))

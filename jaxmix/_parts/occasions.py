@@ -163,8 +163,7 @@ class _Occasions(Multinomial):
         if not (axes or known):
             raise DataError(
                 f"To simulate {type(self).__name__}, the design must say how many passes, "
-                f"intervals "
-                "or observers there are, as survey_design(..., occasions=3) does."
+                "intervals or observers there are, as survey_design(..., occasions=3) does."
             )
         axes = axes or {"interval": tuple(str(t + 1) for t in range(known))}
         return axes if self._removes else histories.every_history(axes)

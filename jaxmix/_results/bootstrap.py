@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Shaped
 
 from jaxmix._compile import in_float64
 from jaxmix._errors import DataError, ModelError, counted, quoted
-from jaxmix._results import site_mixture
+from jaxmix._results import encounters, site_mixture
 from jaxmix._results.estimate import Estimate
 from jaxmix._results.fit import Fit
 from jaxmix._results.replicates import STATUSES, USABLE, reasons, tallied
@@ -81,7 +81,8 @@ class Bootstrap:
         """(1 + replicates at least as large) / (1 + replicates used); NaN if none was used."""
         values = self._statistics
         # A replicate that repeats the real counts must tie with them, whatever the rounding.
-        extreme, used = (values >= self.observed - 1e-7 * self.observed.abs()).sum(), values.count()
+        least = self.observed * (1 - 1e-7 * np.sign(self.observed))
+        extreme, used = (values >= least).sum(), values.count()
         return (
             ((1 + extreme) / (1 + used)).where((used > 0) & self.observed.notna()).rename("p_value")
         )
@@ -154,7 +155,7 @@ class Bootstrap:
                 is for these very sites: it scales the total by each replicate's true total over
                 its estimate.
         """
-        return self._total(self._periods(period), level, method, _NOTES.get(method, ""))
+        return self._total(self._periods(period), level, method, _NOTES.get(str(method), ""))
 
     def by_period(self, *, level: float = 0.95, method: Method = "percentile") -> pd.DataFrame:
         """The `total` in each period, with its `se`, `lower` and `upper`."""
@@ -167,6 +168,7 @@ class Bootstrap:
     def _labels(self) -> pd.Index:
         if (periods := self.fit._solution.binding.populations.periods) is None:
             raise DataError("These counts have no periods. Read them with period=<column>.")
+        encounters.check_even_effort(self.fit._solution.binding)
         return periods
 
     def trend(

@@ -168,14 +168,13 @@ class Study:
                     )
                     covers, rejects = np.abs(estimate - true) <= z * se, np.abs(estimate) > z * se
                     found[name] = _measures(
-                        link.inverse(estimate), link.inverse(true), used, covers, rejects
+                        link.inverse(estimate), link.inverse(true[None]), used, covers, rejects
                     )
             if self._totals:
                 estimate, se, lower, upper = runs.total.T
-                # An interval that ends at the animals seen is open there only by rounding.
-                covers = (np.floor(lower + 1e-9) <= runs.animals) & (
-                    runs.animals <= np.ceil(upper - 1e-9)
-                )
+                # A log-normal interval never quite reaches the animals seen, though N often does.
+                lower = np.where(lower < runs.seen + 0.5, runs.seen, lower)
+                covers = (lower <= runs.animals) & (runs.animals <= upper)
                 found["total"] = _measures(estimate, runs.animals, np.isfinite(se), covers, None)
                 found["seen"] = _measures(
                     runs.seen, runs.animals, np.isfinite(runs.seen), None, None

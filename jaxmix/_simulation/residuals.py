@@ -7,7 +7,6 @@ import pandas as pd
 from scipy.special import ndtri
 
 from jaxmix import _batches
-from jaxmix._data import simulated
 from jaxmix._errors import ModelError
 from jaxmix._likelihood.binding import Binding
 from jaxmix._likelihood.coefficients import Vector
@@ -30,7 +29,6 @@ def residuals(binding: Binding, theta: Vector, by: str, seed: int, replicates: i
     replicates = _batches.whole_number("replicates", replicates, least=19)
     binding = designs.completed(binding)
     simulator, counts = Simulator(binding, theta, seed), binding.counts
-    observed = simulated.table_of(counts) + simulator.blank
     starts = np.flatnonzero(np.diff(counts._site, prepend=-1))
     # Two margins hold the same animals, so one is enough for a site's sum.
     part = slice(None) if counts._cells is None else counts._cells.parts()[0]
@@ -47,7 +45,7 @@ def residuals(binding: Binding, theta: Vector, by: str, seed: int, replicates: i
         drawn = reduced(tables)
         return np.array([x.sum(axis=0) for x in (drawn < seen, drawn == seen, drawn)], dtype=float)
 
-    seen = reduced(observed[None])[0]
+    seen = reduced(simulator.observed[None])[0]
     batches = _batches.in_threads(compared, _batches.spans(replicates, simulator.size))
     below, equal, total = functools.reduce(np.add, batches)
     index = counts.sites if by == "site" else _cell_index(binding)

@@ -16,9 +16,10 @@ from jaxmix._data import Counts, Detections, simulated
 from jaxmix._errors import ModelError, listing
 from jaxmix._kernels.draws import LARGEST_MEAN
 from jaxmix._likelihood import visits
-from jaxmix._likelihood.binding import Binding
+from jaxmix._likelihood.binding import Binding, bind
 from jaxmix._likelihood.coefficients import Vector
-from jaxmix._simulation import scene
+from jaxmix._parts import Model, PresenceAbsence
+from jaxmix._simulation import designs, scene
 from jaxmix._simulation.scene import Scene
 
 _MOST_ANIMALS = 50_000_000  # that are drawn one by one, in one replicate
@@ -131,12 +132,14 @@ class Simulator:
         """Without an abundance part, the animals that each row stands for, to a few digits."""
         return [] if self._given is None else [float(f"{x:.6g}") for x in self._given]
 
-    def template(self) -> Counts | Detections:
-        """Data with a count wherever a replicate can have one, to bind other models to."""
-        binding = self.binding
+    def for_model(self, model: Model) -> Binding:
+        """Another model, bound to data with a count wherever a replicate can have one."""
         if self._one_by_one:
-            return binding.data
-        return simulated.with_counts(binding.counts, self.blank + 1)
+            return designs.on_animals(model, self.binding)
+        binding = self.binding
+        # Counts of 2 show that a model of presence would read other data than the rest do.
+        each = 1 if isinstance(binding.model.detection, PresenceAbsence) else 2
+        return bind(model, simulated.filled(binding.counts, each * binding.used + self.blank))
 
     def for_user(self, count: int) -> list[Counts | Detections]:
         """The first so many replicates, with their true numbers."""
@@ -166,36 +169,51 @@ class Simulator:
 
     def as_tables(self, counts: np.ndarray) -> np.ndarray:
         """Counts by the layout's cells as the design's table, with its gaps."""
-        binding, blank = self.binding, self.blank
-        if (cells := binding.counts._cells) is None:
-            return counts + blank
-        if (labels := binding.tally.layout.labels) is None:
-            grid = counts.reshape(len(counts), *map(len, cells.labels), -1)
-            return np.concatenate([grid.sum(axis=2), grid.sum(axis=1)], axis=1) + blank
+        tally, cells = self.binding.tally, self.binding.counts._cells
+        if cells is None:
+            return counts + self.blank
+        if tally.layout.labels is not None:
+            return counts[:, self._places] + self.blank
+        # The animals of an interval without a count are in neither margin.
+        counts = counts if tally.counts is None else np.where(np.isnan(tally.counts), 0, counts)
+        grid = counts.reshape(len(counts), *map(len, cells.labels), -1)
+        return np.concatenate([grid.sum(axis=2), grid.sum(axis=1)], axis=1) + self.blank
+
+    @functools.cached_property
+    def _places(self) -> Int[np.ndarray, " cell"]:
+        """Where the design's cells lie among the layout's; -1 for a band beyond a truncation."""
+        cells, labels = self.binding.counts._cells, self.binding.tally.layout.labels
+        assert cells is not None and labels is not None
         names = [
             ", ".join(x[code] for x, code in zip(cells.labels, cell, strict=True))
             for cell in cells.codes.T
         ]
-        at = pd.Index(labels).get_indexer(pd.Index(names))
-        # Nothing is said of the bands beyond a truncation.
-        return np.where(at[:, None] >= 0, counts[:, at], np.nan) + blank
+        return pd.Index(labels).get_indexer(pd.Index(names))
 
     @functools.cached_property
     def blank(self) -> np.ndarray:
-        """Zero, or NaN where the design has no count or one that had to be left out."""
-        binding = self.binding
-        blank = 0 * simulated.table_of(binding.counts)
-        for rows in binding.lacking.values():
-            blank[..., rows[~binding.used[rows]]] = np.nan
-        cells, whole = binding.tally.counts, binding.tally.layout.counts
-        if cells is not None and cells is not whole and cells.shape == blank.shape:
-            blank[np.isnan(cells)] = np.nan
+        """Zero, or NaN where the design has no count or one that the model leaves out."""
+        binding, tally = self.binding, self.binding.tally
+        blank, lost = 0 * simulated.table_of(binding.counts), ~tally.used
+        if binding.model.abundance is None:
+            # A visit that found nothing is not used there, but it was made.
+            lost = lost & (tally.layout.total != 0)
+        blank[..., lost] = np.nan
+        if tally.counts is not None and tally.layout.labels is not None:
+            blank[np.isnan(tally.counts[self._places]) | (self._places < 0)[:, None]] = np.nan
         return blank
+
+    @property
+    def observed(self) -> np.ndarray:
+        """The design's own table as the model reads it, and so as replicates have it."""
+        counts = self.binding.counts
+        table = self.binding.tally.total if counts._cells is None else simulated.table_of(counts)
+        return table + self.blank
 
     def _animals(self, replicate: int) -> tuple[np.ndarray, tuple[Detections, np.ndarray]]:
         """One replicate in which each animal has its own history or distance."""
         binding, random = self.binding, np.random.default_rng([self._seed, replicate])
-        assert self._given is not None and isinstance(binding.data, Detections)
+        assert self._given is not None
         if self._given.sum() > _MOST_ANIMALS:
             raise ModelError(
                 f"At these coefficients there are {self._given.sum():.3g} animals, and at most "
@@ -211,4 +229,4 @@ class Simulator:
         own = {name: x[..., seen] for name, x in found.items()}
         animals = np.bincount(binding.populations.of_row, present, len(binding.populations))
         truth = np.where(binding.known, animals, np.nan)
-        return truth, simulated.with_animals(binding.data, parents[seen], **own)
+        return truth, simulated.with_animals(designs.within_plot(binding), parents[seen], **own)
