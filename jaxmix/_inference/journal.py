@@ -131,7 +131,8 @@ class Journal:
             found = json.loads(line)
         except ValueError:
             found = None
-        if not (isinstance(found, dict) and found.get("format") == _FORMAT):
+        found = found if isinstance(found, dict) else {}
+        if not (found.get("format") == _FORMAT and isinstance(found.get("version"), int)):
             raise DataError(
                 f"{self._path} is not a study's file, so it was left alone. Name another."
             )

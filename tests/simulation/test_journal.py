@@ -134,6 +134,7 @@ def test_a_file_of_another_kind_is_left_alone(tmp_path, text):
 def test_a_later_version_is_left_alone(tmp_path):
     text = VERSION_1.read_bytes().replace(b'"version":1', b'"version":2')
     assert_refused(tmp_path / "x", text, "later release")
+    assert_refused(tmp_path / "x", text.replace(b":2,", b':"1",', 1), "not a study's file")
 
 
 @pytest.mark.parametrize(
