@@ -15,7 +15,7 @@ from jaxmix._errors import ModelError, listing
 from jaxmix._inference.maximise import check_scale, maximise
 from jaxmix._inference.starts import starts
 from jaxmix._likelihood import engine_for, visits
-from jaxmix._likelihood.binding import bind
+from jaxmix._likelihood.bind import bind
 from jaxmix._parts import Model
 
 

@@ -26,7 +26,8 @@ from jaxmix._inference.fit import (
     simplest,
 )
 from jaxmix._inference.progress import Counter
-from jaxmix._likelihood.binding import Binding, check_arguments
+from jaxmix._likelihood.bind import check_arguments
+from jaxmix._likelihood.binding import Binding
 from jaxmix._parts import Model
 from jaxmix._results.fit import Fit
 from jaxmix._results.fits import Fits

@@ -20,7 +20,8 @@ from jaxmix._inference.starts import starts
 from jaxmix._inference.submodels import Submodel, kept_terms, submodels
 from jaxmix._inference.verdict import judge
 from jaxmix._likelihood import engine_for
-from jaxmix._likelihood.binding import Binding, bind, check_arguments
+from jaxmix._likelihood.bind import bind, check_arguments
+from jaxmix._likelihood.binding import Binding
 from jaxmix._likelihood.closed_engine import ClosedEngine
 from jaxmix._likelihood.coefficients import Vector
 from jaxmix._likelihood.engine import Engine

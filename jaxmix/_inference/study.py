@@ -16,7 +16,8 @@ from jaxmix._inference.progress import Counter
 from jaxmix._inference.refit import Refits, Refitter
 from jaxmix._inference.simulate import simulator
 from jaxmix._inference.starts import starts
-from jaxmix._likelihood.binding import Binding, check_arguments
+from jaxmix._likelihood.bind import check_arguments
+from jaxmix._likelihood.binding import Binding
 from jaxmix._likelihood.recount import recounted
 from jaxmix._parts import Model
 from jaxmix._results.replicates import USABLE
@@ -93,7 +94,7 @@ def study(
                 if model.abundance
                 else [prepare(x).simulator.size_of_population() for x in cases]
             )
-        each = [(found[id(x.design)], x.coef) for x in cases]
+        each = [(found[id(x.design)], {k: float(v) for k, v in x.coef.items()}) for x in cases]
         return [
             model,
             list(models.values()),

@@ -9,7 +9,8 @@ import pandas as pd
 
 from jaxmix._errors import ModelError, silenced
 from jaxmix._likelihood import capacity, visits
-from jaxmix._likelihood.binding import Binding, bind
+from jaxmix._likelihood.bind import bind
+from jaxmix._likelihood.binding import Binding
 from jaxmix._likelihood.coefficients import Vector
 from jaxmix._parts import CaptureHistory
 from jaxmix._results.chi_square import ChiSquare, pearson

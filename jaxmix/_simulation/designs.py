@@ -10,7 +10,8 @@ from jaxtyping import Float
 from jaxmix._data import Counts, Detections, simulated
 from jaxmix._errors import DataError, ModelError, suggestion
 from jaxmix._formulas import parse_formula
-from jaxmix._likelihood.binding import Binding, bind, check_arguments
+from jaxmix._likelihood.bind import bind, check_arguments
+from jaxmix._likelihood.binding import Binding
 from jaxmix._likelihood.recount import recounted
 from jaxmix._parts import Model
 

@@ -16,7 +16,8 @@ from jaxmix._data import Counts, Detections, simulated
 from jaxmix._errors import ModelError, listing
 from jaxmix._kernels.draws import LARGEST_MEAN
 from jaxmix._likelihood import visits
-from jaxmix._likelihood.binding import Binding, bind
+from jaxmix._likelihood.bind import bind
+from jaxmix._likelihood.binding import Binding
 from jaxmix._likelihood.coefficients import Vector
 from jaxmix._parts import Model, PresenceAbsence
 from jaxmix._simulation import designs, scene

@@ -11,7 +11,7 @@ from protocols import cases, routes
 
 import jaxmix as jm
 from jaxmix._likelihood import engine_for
-from jaxmix._likelihood.binding import bind
+from jaxmix._likelihood.bind import bind
 
 REMOVAL = jm.Model(jm.Poisson(), jm.Removal())
 PRESENCE = jm.Model(jm.Poisson(), jm.PresenceAbsence())

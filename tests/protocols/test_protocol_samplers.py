@@ -10,7 +10,7 @@ from scipy import stats
 
 import jaxmix as jm
 from jaxmix._compile import compiled
-from jaxmix._likelihood.binding import bind
+from jaxmix._likelihood.bind import bind
 
 DRAWS, ANIMALS = 20_000, 3
 # The seeds are fixed, and a sound sampler would fail on one seed in 10,000.

@@ -9,7 +9,7 @@ import surveys
 import jaxmix as jm
 from jaxmix._formulas import parse_formula
 from jaxmix._inference.submodels import kept_terms, submodels
-from jaxmix._likelihood.binding import bind
+from jaxmix._likelihood.bind import bind
 
 frame = surveys.survey(ragged=False).rename(columns={"elev": "x", "wet": "z"})
 site = np.arange(len(frame)) // 3
