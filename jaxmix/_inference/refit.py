@@ -34,8 +34,7 @@ class Refits:
     loglik: Float[np.ndarray, " replicate"]
     theta: Float[np.ndarray, "replicate coef"]
     se: Float[np.ndarray, "replicate coef"]  # of the user's coefficients
-    # Only a replicate that needed judging has a message and a `Fit` made for it.
-    messages: dict[int, str] = dataclasses.field(default_factory=dict)
+    # Only a replicate that needed judging has a `Fit` made for it.
     fits: dict[int, Fit] = dataclasses.field(default_factory=dict)
     summits: Summits | None = None
 
@@ -84,13 +83,10 @@ class Refitter:
                     tally, self._starts, self._free, self.trusting
                 )
                 plain, se = plain_peaks(summits, self._free, self.binding.coefficients)
-                plain &= (not self._always_judged) & tally.whole.total.reshape(count, -1).any(
-                    axis=1
-                )
-                found.loglik[plain], found.theta[plain] = (
-                    summits.loglik[plain],
-                    summits.theta[plain],
-                )
+                plain &= tally.whole.total.reshape(count, -1).any(axis=1)
+                plain &= not self._always_judged
+                found.loglik[plain] = summits.loglik[plain]
+                found.theta[plain] = summits.theta[plain]
                 found.se[plain] = se[plain]
         for i in np.flatnonzero(~plain).tolist():
             self._judge(surveys, found, i)
@@ -99,14 +95,14 @@ class Refitter:
 
     def _judge(self, surveys: Surveys, found: Refits, i: int) -> None:
         if surveys.is_empty(i):
-            found.status[i], found.messages[i] = EMPTY, "No animal was counted."
+            found.status[i] = EMPTY
             return
         try:
             fit = self.fit(surveys, found, i)
-        except JaxmixError as error:
-            found.status[i], found.messages[i] = "failed", str(error)
+        except JaxmixError:
+            found.status[i] = "failed"
             return
-        solution, found.status[i], found.messages[i] = fit._solution, fit.status, fit.message
+        solution, found.status[i] = fit._solution, fit.status
         if math.isfinite(fit.loglik):
             found.loglik[i], found.theta[i] = fit.loglik, solution.theta
             found.se[i] = solution.geometry.se(solution.coefficients.transform)
