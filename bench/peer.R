@@ -86,10 +86,10 @@ open_cells_fit <- function(table) {
   sites <- by_site(table, job$site_covariates)
   years <- by_visit(table[table$cell == 0, ], job$visit_covariates)
   if (job$removal) {
-    frame <- unmarkedFrameMMO(
-      counts_of(table), sites, by_visit(table, job$visit_covariates),
-      numPrimary = periods, type = "removal"
-    )
+    # multmixOpen takes these covariates site by site, but its likelihood reads them period by
+    # period. Handed over in that second order, each stays with its own count.
+    visits <- by_visit(table[order(table$period, table$site, table$cell), ], job$visit_covariates)
+    frame <- unmarkedFrameMMO(counts_of(table), sites, visits, numPrimary = periods, type = "removal")
   } else {
     frame <- unmarkedFrameDSO(
       counts_of(table), sites, years,

@@ -49,7 +49,9 @@ def _open(removal: bool) -> None:
     rich |= {"site_covariates": ["forest"], "visit_covariates": ["wind"]}
     rich |= {"starts": [0, 0, 0, 0, scale, 0]}
     for job, survey, name in ((plain, surveys.turnover, "no"), (rich, surveys.wooded, "with")):
-        tables = [functools.partial(survey, removal, seed) for seed in range(6)]
+        # With covariates, unmarked takes minutes for each data set.
+        seeds = range(3 if job is rich else 6)
+        tables = [functools.partial(survey, removal, seed) for seed in seeds]
         ours = fresh(fits, functools.partial(_open_model, removal, job is rich), tables)
         settings = {"task": "open_cells_fit", "removal": removal, "breaks": surveys.BREAKS}
         theirs = peer.run([make() for make in tables], **settings, **job)
