@@ -41,6 +41,9 @@ def compiled(function: Callable[..., Any], **options: Any) -> Callable[..., Any]
     @functools.wraps(function)
     def run(*args: Any, **kwargs: Any) -> Any:
         nonlocal tuned
+        if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+            # Nothing else would turn a `flattened` argument back into its tree.
+            args = jax.tree.map(lambda x: x, args)
         try:
             return (tuned if jax.default_backend() == "cpu" else plain)(*args, **kwargs)
         except jax.errors.JaxRuntimeError as error:
