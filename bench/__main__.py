@@ -5,7 +5,7 @@ import os
 import platform
 from importlib.metadata import version
 
-from bench import closed, peer, protocols, replicates, surveys
+from bench import closed, peer, protocols, replicates, sampling, surveys
 from bench import open as open_models
 
 # Each benchmark, and whether it reads the real surveys that are kept beside the project.
@@ -28,6 +28,8 @@ BENCHMARKS = {
     "replicate": (replicates.replicate, True),
     "study": (replicates.study, False),
     "species": (replicates.species, True),
+    "blackbird": (sampling.blackbird, True),
+    "ricker": (sampling.ricker, False),
 }
 
 

@@ -52,6 +52,23 @@ def drifting(seed: int) -> pd.DataFrame:
     return _by_year(random.binomial(np.transpose(animals), 0.25))
 
 
+def regulated(seed: int) -> pd.DataFrame:
+    """As `drifting`, but with Ricker growth at r = 0.05 and K = 10, and 0.5 immigrants a year."""
+    random = np.random.default_rng(seed)
+    animals = [random.poisson(10, 100)]
+    for _ in range(39):
+        animals.append(random.poisson(animals[-1] * np.exp(0.05 * (1 - animals[-1] / 10)) + 0.5))
+    return _by_year(random.binomial(np.transpose(animals), 0.25))
+
+
+def blackbird() -> pd.DataFrame:
+    """The Swiss Blackbird counts, with forest and elevation scaled over the sites."""
+    table = swiss().rename(columns={"common_blackbird": "count"}).dropna(subset="count")
+    table = table[["site", "count", "forest", "elev", "length"]].astype({"count": int})
+    sites = table.groupby("site")[["forest", "elev"]].first()
+    return table.assign(**{x: (table[x] - sites[x].mean()) / sites[x].std() for x in sites})
+
+
 def continental(routes: int, years: int, ricker: bool) -> pd.DataFrame:
     """Routes whose N reaches about 600, with growth that is Ricker or follows the weather."""
     random = np.random.default_rng(routes + years)

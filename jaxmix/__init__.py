@@ -7,6 +7,11 @@ model = jm.Model(abundance=jm.Poisson("~ elev"), detection=jm.Binomial("~ date")
 print(jm.fit(model, counts).summary())
 """
 
+from jaxmix._bayes.criteria import Elpd
+from jaxmix._bayes.factor import Factor, numpyro_factor
+from jaxmix._bayes.posterior import Posterior
+from jaxmix._bayes.priors import Natural
+from jaxmix._bayes.sample import sample
 from jaxmix._data import Counts, Detections, read_bbs, read_counts, read_detections, survey_design
 from jaxmix._errors import (
     ConfigError,
@@ -18,6 +23,7 @@ from jaxmix._errors import (
     JaxmixError,
     JaxmixWarning,
     ModelError,
+    SamplingWarning,
     TruncationWarning,
 )
 from jaxmix._estimators import (
@@ -91,8 +97,10 @@ __all__ = [
     "Detections",
     "Distance",
     "DistanceRemoval",
+    "Elpd",
     "Estimate",
     "Exponential",
+    "Factor",
     "Fit",
     "FitWarning",
     "Fits",
@@ -106,13 +114,16 @@ __all__ = [
     "Likelihood",
     "Model",
     "ModelError",
+    "Natural",
     "NegativeBinomial",
     "NoTrend",
     "Poisson",
     "PoissonMixture",
+    "Posterior",
     "PresenceAbsence",
     "Removal",
     "Ricker",
+    "SamplingWarning",
     "Selection",
     "SingingRate",
     "SingingTimes",
@@ -130,10 +141,12 @@ __all__ = [
     "lee_chao",
     "likelihood",
     "loglik",
+    "numpyro_factor",
     "read_bbs",
     "read_counts",
     "read_detections",
     "removal_by_site",
+    "sample",
     "select",
     "simulate",
     "singing_rate",

@@ -50,6 +50,10 @@ class FitWarning(JaxmixWarning):
     """A fit has no ordinary maximum, so some of its estimates cannot be trusted."""
 
 
+class SamplingWarning(JaxmixWarning):
+    """Draws from a posterior, or something made from them, cannot be trusted."""
+
+
 class TruncationWarning(JaxmixWarning):
     """The bound on abundance cuts off real probability."""
 

@@ -13,6 +13,7 @@ from jaxmix._cli import (
     calibration_sections,
     estimator_sections,
     model_sections,
+    sample_sections,
     select_section,
     study_sections,
 )
@@ -37,11 +38,13 @@ WORK = (
     Kind("model", "models", model_sections.plan),
     Kind("select", "select", select_section.plan),
     Kind("bootstrap", "bootstrap", bootstrap_section.plan),
+    Kind("sample", "samples", sample_sections.plan),
     Kind("study", "studies", study_sections.plan),
     Kind("calibration", "calibrations", calibration_sections.plan),
+    Kind("sbc", "sbc", sample_sections.plan_calibrations),
 )
 # The sections that `--study` chooses among.
-_SIMULATIONS = ("study", "calibration")
+_SIMULATIONS = ("study", "calibration", "sbc")
 
 
 def run(
@@ -89,13 +92,13 @@ def _check_use(job: Job, sections: set[str]) -> None:
     for name in job.studies:
         if name not in known:
             raise ConfigError(f"{file} has no study called {name!r}. {suggestion(name, known)}")
-    if config.protocol and not (config.model or config.select or known):
+    if config.protocol and not (config.model or config.select or config.sample or known):
         raise ConfigError(f"[protocol] needs a [[model]], and {file} has none.")
     if config.report.tests and len(config.model) < 2:
         raise ConfigError(
             f"In {file}, `tests` under [report] needs two or more [[model]] sections."
         )
-    if job.max_abundance is not None and not sections & {"model", "select"}:
+    if job.max_abundance is not None and not sections & {"model", "select", "sample"}:
         lack = "--study leaves them out" if job.studies else f"{file} has none"
         raise ConfigError(f"--max-abundance needs a [[model]], and {lack}.")
     if job.replicates is not None and not sections & {"bootstrap", *_SIMULATIONS}:

@@ -6,7 +6,15 @@ from typing import Any
 import click
 
 import jaxmix
-from jaxmix._cli import estimator_commands, fit_command, flags, output, process, simulate_command
+from jaxmix._cli import (
+    estimator_commands,
+    fit_command,
+    flags,
+    output,
+    process,
+    sample_command,
+    simulate_command,
+)
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
@@ -26,6 +34,7 @@ def main() -> None:
 
 
 main.add_command(fit_command.fit)
+main.add_command(sample_command.sample)
 main.add_command(simulate_command.simulate)
 main.add_command(estimator_commands.estimate)
 main.add_command(estimator_commands.removal)
@@ -84,6 +93,8 @@ def run(config: Path, folder: Path | None, as_json: bool, cache: bool, **overrid
       [protocol]               # the detection settings that all models share
       [select]                 # rank every submodel of the largest model
       [bootstrap]              # test the fits, and find intervals
+      [[sample]]               # draw from a model's posterior
+      [[sbc]]                  # check that sampler on surveys drawn from the prior
       [[study]]                # bias, coverage and power on simulated surveys
       [[calibration]]          # how often the bootstrap's tests reject a true model
       [[estimator]]            # jackknife, chao, lee_chao or removal_by_site

@@ -65,6 +65,8 @@ class DataSection(Section):
     regions: list[str | int] | None = None
     years: list[int] | None = pydantic.Field(default=None, min_length=2, max_length=2)
     require: list[str] = []
+    sites: list[str | int] | None = pydantic.Field(default=None, min_length=1)
+    periods: list[int] | None = pydantic.Field(default=None, min_length=2, max_length=2)
 
 
 class PartsSection(Section):
@@ -86,6 +88,7 @@ class ModelSection(PartsSection):
     start: dict[str, float] | None = None
     fixed: dict[str, float] | None = None
     restarts: int = 0
+    nodes: int | None = None
 
 
 _fields: dict[str, Any] = {x.name: (x.type, x.default) for x in dataclasses.fields(Wanted)}
@@ -180,6 +183,35 @@ class CalibrationSection(SimulationSection):
     replicates: _Replicates = 99
 
 
+class SampleSection(PartsSection):
+    """One model, with the arguments of `sample` and the results to add to those of [report]."""
+
+    name: str | None = None
+    priors: dict[str, str] | None = None
+    seed: _Seed = 0
+    chains: int = 4
+    draws: int = 1000
+    warmup: int | None = None
+    target_accept: float = 0.8
+    fixed: dict[str, float] | None = None
+    max_abundance: int | None = None
+    check: bool = False
+    loo: bool = False
+
+
+class SbcSection(Section):
+    """Surveys whose coefficients are drawn from the priors, each to be sampled with one chain."""
+
+    name: str | None = None
+    design: DesignSection
+    model: PartsSection = PartsSection()
+    priors: dict[str, str] | None = None
+    surveys: _Replicates = 200
+    draws: int = 300
+    warmup: int | None = None
+    seed: _Seed = 0
+
+
 class Config(Section):
     """A whole analysis. The sections that ask for work are those in `analysis.WORK`."""
 
@@ -192,6 +224,8 @@ class Config(Section):
     bootstrap: BootstrapSection | None = None
     study: Annotated[list[StudySection], _OneOrMany] = []
     calibration: Annotated[list[CalibrationSection], _OneOrMany] = []
+    sample: Annotated[list[SampleSection], _OneOrMany] = []
+    sbc: Annotated[list[SbcSection], _OneOrMany] = []
     # The keys of these two are a function's arguments, and are checked against its signature.
     estimator: Annotated[list[dict[str, Any]], _OneOrMany] = []
     singing: dict[str, Any] | None = None

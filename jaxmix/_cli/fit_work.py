@@ -15,7 +15,7 @@ from jaxmix._parts import Model
 from jaxmix._results.fit import Fit
 
 _Given = Mapping[str, Any]
-_OPTIONS = ("max_abundance", "fixed", "start", "restarts")
+_OPTIONS = ("max_abundance", "fixed", "start", "restarts", "nodes")
 
 
 def run(file: Path, model: Model, wanted: Wanted, given: _Given) -> Findings:
@@ -49,6 +49,8 @@ def _check(given: _Given) -> None:
         raise ModelError("--seed needs --bootstrap.")
     if given["keep"] and not given["select"]:
         raise ModelError("--keep needs --select.")
+    if given["nodes"] is not None and given["select"]:
+        raise ModelError("--select chooses its own nodes, so leave --nodes out.")
     for name in ("start", "restarts"):
         if given[name] and given["select"]:
             raise ModelError(f"--select chooses its own starts, so leave --{name} out.")

@@ -36,7 +36,7 @@ def stem(number: int, name: str) -> str:
 def options(job: Job, name: str, model: Model) -> dict[str, Any]:
     """The options of `fit` for a [[model]]."""
     section = job.config.models[name]
-    found = section.model_dump(include={"max_abundance", "start", "fixed", "restarts"})
+    found = section.model_dump(include={"max_abundance", "start", "fixed", "restarts", "nodes"})
     if job.max_abundance is not None and model.abundance is not None:
         found["max_abundance"] = job.max_abundance
     return found

@@ -54,10 +54,11 @@ class Job:
     @functools.cached_property
     def datasets(self) -> dict[str, Counts | Detections]:
         """The data by species, or under "". They are read when a section first asks for them."""
-        found = {}
+        found, section = {}, self.config.data
         for i, (name, data) in enumerate(self._read().items()):
             with silenced(i > 0):
-                found[name] = functools.reduce(reading.requiring, self.config.data.require, data)
+                part = reading.part_of(data, section.sites, section.periods)
+                found[name] = functools.reduce(reading.requiring, section.require, part)
         return found
 
     def _read(self) -> dict[str, Counts | Detections]:

@@ -108,6 +108,21 @@ def as_json(value: Any) -> str:
     return json.dumps(strict(value), indent=2, allow_nan=False)
 
 
+def check_folder(folder: Path | None) -> None:
+    """Refuse a folder that cannot be written, before the work whose results it is for."""
+    try:
+        if folder is not None:
+            folder.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise DataError(f"Cannot write in {folder}: {os.strerror(error.errno or 0)}.") from None
+
+
+def effects_table(effects: pd.DataFrame) -> pd.DataFrame:
+    """Random effects, indexed for a file."""
+    return effects.set_index(["group", "grouping", "term"])
+
+
 def write_table(table: pd.DataFrame, path: Path) -> None:
     """Write a CSV file whole or not at all."""
     try:

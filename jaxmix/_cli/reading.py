@@ -39,6 +39,32 @@ def read(
     return read_detections(file, **options) if animals else read_counts(file, **options)
 
 
+def part_of(data: Counts | Detections, sites: Any, periods: Any) -> Counts | Detections:
+    """The counts at some sites, from a first period to a last. None stands for all."""
+    if sites is None and periods is None:
+        return data
+    if isinstance(data, Detections):
+        raise DataError("`sites` and `periods` take part of a table of counts, not of animals.")
+    table, names = data.to_frame(), data._names
+    if sites is not None:
+        table = table[table["site"].isin(data.sites[data._locate(sites)])]
+    if periods is not None:
+        if data.periods is None or data.periods.dtype.kind not in "iuf":
+            raise DataError("`periods` needs a `period` column that holds numbers.")
+        table = table[table["period"].between(*periods)]
+    if table.empty:
+        raise DataError(f"No row of {data._source} is within `sites` and `periods`.")
+    keys = {role: name for role, name in vars(names).items() if role in table and name is not None}
+    options: dict[str, Any] = dict(keys)
+    if (cells := data._cells) is not None:
+        keys |= {"cell": cells.names[0]} if len(cells.names) == 1 else {}
+        options["cell"] = cells.names[0] if len(cells.names) == 1 else list(cells.names)
+    # A covariate that is named like a role gets its own name back.
+    freed = {f"{role}_": role for role in keys if role in data.covariates}
+    part = read_counts(table.rename(columns=keys | freed), **options)
+    return Counts(dataclasses.replace(part._rows, source=f"part of {data._source}"))
+
+
 def requiring(data: Counts | Detections, name: str) -> Counts | Detections:
     """The data without the counts or the animals that lack a covariate."""
     if isinstance(data, Detections):

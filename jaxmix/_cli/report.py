@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from jaxmix._cli.output import Findings, record
+from jaxmix._cli.output import Findings, effects_table, record
 from jaxmix._cli.wanted import Wanted, lacks
 from jaxmix._data import read_table
 from jaxmix._errors import JaxmixError
@@ -69,6 +69,8 @@ class Report(Findings):
             self._forecast(base / wanted.future if wanted.future else None)
         if by_site:
             self.tables["sites"] = fit.site_abundance(level=level)
+            if fit._solution.coefficients.effects:
+                self.tables["effects"] = effects_table(fit.random_effects(level=level))
 
     def _totals(self) -> None:
         fit, level = self._fit, self._wanted.level

@@ -60,7 +60,8 @@ def _plain(found: Mapping[Any, Any]) -> Any:
     return found.get(None, found) if found else None
 
 
-def _design(job: Job, section: DesignSection) -> Counts | Detections:
+def design_of(job: Job, section: DesignSection) -> Counts | Detections:
+    """The layout that a section describes."""
     options = section.model_dump(exclude={"name", "data"}, exclude_none=True)
     if section.data and options:
         raise ModelError(f"With data = true the design is that of [data], so drop {min(options)}.")
@@ -69,21 +70,26 @@ def _design(job: Job, section: DesignSection) -> Counts | Detections:
     return job.data if section.data else jaxmix.survey_design(**options)
 
 
-def _model(job: Job, section: SimulationSection, given: PartsSection) -> Model:
+def generating(job: Job, designs: Sequence[DesignSection], given: PartsSection) -> Model:
+    """A model for surveys that are simulated on these designs."""
     config = job.config
-    if not any(design.data for design in section.design):
+    if not any(design.data for design in designs):
         # The columns of a file that the study does not use say nothing of its protocol.
         config = config.model_copy(update={"data": DataSection()})
+    return model_of(config, given, None)
+
+
+def _model(job: Job, section: SimulationSection, given: PartsSection) -> Model:
     if section.animals is not None and given.abundance is None and given.conditional is None:
         given = given.model_copy(update={"conditional": True})
-    return model_of(config, given, None)
+    return generating(job, section.design, given)
 
 
 @in_float64
 def source_of(job: Job, section: SimulationSection, fits: Sequence[Model] = ()) -> Source:
     """A section's model and cases, once it is known that they can be simulated and fitted."""
     model = _model(job, section, section.model)
-    design = _plain({k: _design(job, x) for k, x in _by_name("design", section.design).items()})
+    design = _plain({k: design_of(job, x) for k, x in _by_name("design", section.design).items()})
     if design is None:
         raise ModelError("It needs a design.")
     cases = grid.cases(model, design, section.coef, section.scale)

@@ -2,5 +2,6 @@
 
 from jaxmix._formulas.design import Design, Matrix
 from jaxmix._formulas.formula import Formula, parse_formula
+from jaxmix._formulas.random import RandomTerm
 
-__all__ = ["Design", "Formula", "Matrix", "parse_formula"]
+__all__ = ["Design", "Formula", "Matrix", "RandomTerm", "parse_formula"]

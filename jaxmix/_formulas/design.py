@@ -62,7 +62,7 @@ class Design:
         """
         formula = self.formula
         with _evaluating(formula):
-            data = inputs.read_columns(formula.variables, columns, size)
+            data = inputs.read_columns(formula.covariates, columns, size)
             numeric = _columns_of((*formula.factors, *formula.offsets), skip_factors=True)
             for name, kind in self.state["kinds"].items():
                 data[name] = inputs.conform(
@@ -137,7 +137,7 @@ def learn(
     samples: Iterable[Columns],
 ) -> tuple[Design, Matrix]:
     with _evaluating(formula):
-        data = inputs.read_columns(formula.variables, columns, size)
+        data = inputs.read_columns(formula.covariates, columns, size)
         kinds = {name: inputs.kind_of(column) for name, column in data.items()}
         state: State = {"kinds": kinds, "transforms": {}, "codings": []}
         for sample in filter(None, samples):

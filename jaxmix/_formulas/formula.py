@@ -10,6 +10,7 @@ from jaxmix._formulas.design import Design, Matrix, in_formula, learn
 from jaxmix._formulas.expressions import columns_in
 from jaxmix._formulas.inputs import Columns, Describe
 from jaxmix._formulas.limits import MAX_LENGTH
+from jaxmix._formulas.random import RandomTerm, split
 from jaxmix._formulas.terms import Variable, read_terms
 from jaxmix._formulas.values import Mask
 
@@ -20,13 +21,16 @@ class Formula:
 
     text: str
     variables: tuple[str, ...] = field(compare=False, repr=False)
-    """The columns of the data that it reads, those in offsets included."""
+    """The columns of the data that it reads, those in offsets and random terms included."""
+    covariates: tuple[str, ...] = field(compare=False, repr=False)
+    """Those of them that the design matrix and the offsets need."""
     terms: tuple[str, ...] = field(compare=False, repr=False)
     """The terms in column order, each valid as a formula itself. The intercept is `1`."""
     factors: tuple[Variable, ...] = field(compare=False, repr=False)
     products: tuple[tuple[int, ...], ...] = field(compare=False, repr=False)
     """For each term, the positions in `factors` of what it multiplies."""
     offsets: tuple[Variable, ...] = field(compare=False, repr=False)
+    random: tuple[RandomTerm, ...] = field(compare=False, repr=False)
 
     def learn(
         self,
@@ -61,17 +65,22 @@ def _parse(text: str) -> Formula:
     try:
         if len(text) > MAX_LENGTH:
             raise FormulaError(f"it is longer than {MAX_LENGTH:,} characters.")
-        terms, offsets = read_terms(text)
+        fixed, random = split(text)
+        terms, offsets = read_terms(fixed)
     except FormulaError as error:
         raise in_formula(text, error) from None
     factors = {factor.label: factor for term in terms for factor in term}
     position = {label: index for index, label in enumerate(factors)}
     read = (name for part in (*factors.values(), *offsets) for name in columns_in(part.expression))
+    covariates = tuple(dict.fromkeys(read))
+    others = (name for x in random for name in (*_parse(x.slopes).variables, *x.grouping))
     return Formula(
         text,
-        variables=tuple(dict.fromkeys(read)),
+        variables=tuple(dict.fromkeys((*covariates, *others))),
+        covariates=covariates,
         terms=tuple(":".join(factor.label for factor in term) or "1" for term in terms),
         factors=tuple(factors.values()),
         products=tuple(tuple(position[factor.label] for factor in term) for term in terms),
         offsets=tuple(offsets),
+        random=tuple(random),
     )

@@ -53,6 +53,7 @@ def subsets(formula: Formula, kept: Collection[str], most: int) -> list[tuple[st
 
 
 def written(formula: Formula, terms: tuple[str, ...]) -> str:
-    """The formula with only these terms, and all its offsets."""
+    """The formula with only these terms, and all its offsets and random terms."""
     parts = [term for term in terms if term != "1"] + [x.label for x in formula.offsets]
+    parts += [x.text for x in formula.random]
     return "~ " + " + ".join((parts or ["1"]) if "1" in terms else ["0", *parts])

@@ -87,7 +87,6 @@ def _skeleton(tokens: Tokens) -> tuple[str, dict[str, Variable]]:
     parts: list[str] = []
     names: dict[str, str] = {}
     variables: dict[str, Variable] = {}
-    _refuse_random_effects(tokens)
     depth, complete = 0, False
     while not (complete and not depth and tokens.peek() == END):
         kind, text = token = tokens.peek()
@@ -128,23 +127,6 @@ def _skeleton(tokens: Tokens) -> tuple[str, dict[str, Variable]]:
             raise unexpected(token)
         parts.append(text)
     return " ".join(parts), variables
-
-
-def _refuse_random_effects(tokens: Tokens) -> None:
-    in_call, previous = [False], END
-    for position, token in enumerate(tokens.rest):
-        if token == ("symbol", "("):
-            in_call.append(in_call[-1] or previous.kind == "name")
-        elif token == ("symbol", ")") and len(in_call) > 1:
-            in_call.pop()
-        elif token in (("symbol", "|"), ("symbol", "||")) and not in_call[-1]:
-            following = tokens.peek(position + 1)
-            group = following.text if following.kind == "name" else "g"
-            raise FormulaError(
-                f"random effects, such as (1 | {group}), are not available in this version. "
-                f"factor({group}) gives a fixed effect for each level."
-            )
-        previous = token
 
 
 def _variable(tokens: Tokens) -> Variable:

@@ -108,7 +108,7 @@ class _Job:
         self._refitter.trusting = fit.converged
         climber = self._refitter.climber
         self.size = climber.size if climber else _batches.batch_size(batch_size or 4, 0)
-        self._simulator = Simulator(binding, solution.theta, seed, None, self.size)
+        self._simulator = Simulator(binding, solution.theta, seed, None, self.size, solution.draws)
         populations = binding.populations
         chosen = selection.estimable(binding, selection.of_sites(populations, sites))
         periods = np.arange(1 if populations.periods is None else len(populations.periods))
@@ -171,14 +171,18 @@ class _Job:
         conditional = self._binding.model.abundance is None
         if not conditional:
             assert surveys.tables is not None
-            fitted = fitted_tables(self._simulator, found.theta, means[1])
+            coefficients = self._binding.coefficients
+            draws = np.zeros((len(surveys), coefficients.n_draws))
+            for i in np.flatnonzero(usable).tolist() if coefficients.effects else ():
+                draws[i] = fit_of(i)._solution.draws
+            fitted = fitted_tables(self._simulator, found.theta, draws, means[1])
             with np.errstate(over="ignore", invalid="ignore"):
                 values[:, : len(STATISTICS)] = discrepancies(surveys.tables, *fitted)
         for i in np.flatnonzero(usable).tolist() if conditional or self.statistics else ():
             if conditional:
                 values[i, : len(STATISTICS)] = self._pooled(fit_of(i))
             values[i, len(STATISTICS) :] = [
-                _number(k, f(fit_of(i))) for k, f in self.statistics.items()
+                as_number(k, f(fit_of(i))) for k, f in self.statistics.items()
             ]
         values[~usable] = np.nan
         estimated, true = (np.nan_to_num(x) @ self.weights.T for x in (means[0], surveys.animals))
@@ -206,11 +210,12 @@ def _means(fit: Fit) -> Float[np.ndarray, "2 population"]:
         return np.tile(
             engine.by_group(solution.theta, populations.of_row, len(populations))[0], (2, 1)
         )
-    found = engine.posterior(solution.theta, 0.95)
+    found = engine.moments(solution.theta)
     return np.array([found["mean"], found.get("exposed", found["mean"])])
 
 
-def _number(name: str, value: Any) -> float:
+def as_number(name: str, value: Any) -> float:
+    """What a user's statistic has returned."""
     try:
         return float(value)
     except (TypeError, ValueError):

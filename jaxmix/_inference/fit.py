@@ -40,6 +40,7 @@ class Options(NamedTuple):
     restarts: int
     progress: bool | None
     batched: bool = False  # whether whole climbs are worth compiling, as for many data sets
+    nodes: int | None = None
 
 
 @in_float64
@@ -51,6 +52,7 @@ def fit(
     start: Mapping[str, float] | None = None,
     fixed: Mapping[str, float] | None = None,
     restarts: int = 0,
+    nodes: int | None = None,
     progress: bool | None = None,
 ) -> Fit:
     """Fit a model to counts by maximum likelihood.
@@ -64,6 +66,8 @@ def fit(
             named start from the data.
         fixed: Coefficients to hold at the given values, on the link scale.
         restarts: How many scattered starts to try as well, in search of a higher maximum.
+        nodes: For a single random effect with one level at each site, the number of quadrature
+            nodes; 1 is Laplace's method. By default there are as many as it needs.
         progress: Whether to show progress. By default a long fit does, on a terminal or in a
             notebook.
 
@@ -71,7 +75,7 @@ def fit(
         A `Fit`. If its `status` is not "converged", a `FitWarning` says why and what to try.
     """
     check_arguments(model, data)
-    options = Options(max_abundance, fixed, checked_restarts(restarts), progress)
+    options = Options(max_abundance, fixed, checked_restarts(restarts), progress, nodes=nodes)
     best = fitted(model, simplest(model, data), start, options)
     if not best.converged:
         warn(f"The fit's status is {best.status!r}. {best.message}", FitWarning)
@@ -130,7 +134,8 @@ def _richest(best: Fit, forms: list[Model], attempt: Callable[[Model, Any], Fit]
 def _fit(binding: Binding, start: Mapping[str, float] | None, options: Options) -> Fit:
     coefficients = binding.coefficients
     held, given = coefficients.read(options.fixed, "fixed"), coefficients.read(start, "start")
-    engine, defaults, first = engine_for(binding, options.max_abundance), starts(binding), []
+    engine = engine_for(binding, options.max_abundance, nodes=options.nodes)
+    defaults, first = starts(binding), []
     if given:
         check_scale(binding, origin := coefficients.moved(defaults[0], held), "fixed")
         first = [coefficients.moved(origin, {**given, **held})]

@@ -10,6 +10,7 @@ import pandas as pd
 
 from jaxmix._data import Counts, Detections
 from jaxmix._errors import ModelError, listing
+from jaxmix._likelihood.coefficients import spread_link
 from jaxmix._parts import Link, Model
 from jaxmix._parts.options import is_number
 
@@ -78,12 +79,10 @@ def _crossed(coef: Any) -> list[dict[str, Any]]:
 def natural_links(model: Model, names: Any) -> dict[str, Link]:
     """The link of each coefficient that is a whole group, and so a quantity of its own."""
     links = {f"{g.name}[Intercept]": g.link for g in model._groups() if g.terms is None}
-    groups = [name.partition("[")[0] for name in names]
-    return {
-        x: links[x]
-        for x, group in zip(names, groups, strict=True)
-        if x in links and groups.count(group) == 1
-    }
+    spreads = {x: link for x in names if (link := spread_link(x))}
+    groups = [name.partition("[")[0] for name in names if name not in spreads]
+    whole = [x for x in names if x in links and groups.count(x.partition("[")[0]) == 1]
+    return {x: links[x] for x in whole} | spreads
 
 
 def _on_link_scale(links: Mapping[str, Link], values: dict[str, Any]) -> dict[str, Any]:

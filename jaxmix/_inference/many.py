@@ -42,6 +42,7 @@ def fit_many(
     start: Mapping[str, float] | None = None,
     fixed: Mapping[str, float] | None = None,
     restarts: int = 0,
+    nodes: int | None = None,
     progress: bool | None = None,
 ) -> Fits:
     """Fit a model to each species, or to any other data sets. The options are those of `fit`.
@@ -58,7 +59,7 @@ def fit_many(
         )
     if not isinstance(model, Model):
         check_arguments(model, None)
-    options = Options(max_abundance, fixed, checked_restarts(restarts), False, batched=True)
+    options = Options(max_abundance, fixed, checked_restarts(restarts), False, True, nodes)
 
     digest = Digest()
     # Threads do not warn, so what can warn is done before them, or again after them.

@@ -7,9 +7,11 @@ import numpy as np
 from jaxmix._errors import ModelError
 from jaxmix._inference.progress import Progress
 from jaxmix._inference.starts import escapes, scattered, starts
+from jaxmix._likelihood import engine_for
 from jaxmix._likelihood.binding import Binding
-from jaxmix._likelihood.coefficients import Vector
+from jaxmix._likelihood.coefficients import Coefficients, Vector
 from jaxmix._likelihood.engine import Engine
+from jaxmix._likelihood.mixed.engine import MixedEngine
 from jaxmix._optimise.batch import Climber
 from jaxmix._optimise.geometry import survey
 from jaxmix._optimise.search import Summit, ascend
@@ -53,12 +55,34 @@ def maximise(
             top = max(summit.loglik for summit in found)
             return next(summit for summit in found if summit.loglik >= top - _BETTER)
 
+        if coefficients.effects and not first:
+            defaults = _from_plain(engine, held, defaults)
         summit = highest([*(first or defaults), *extra], [])
         # A poor start can strand a climb on a plateau, which says nothing about the data.
-        if first and survey(summit, coefficients.free(held), coefficients).kind != "peak":
+        if first and _stranded(summit, held, coefficients):
             summit = highest(defaults, [summit])
         summit = highest(escapes(binding, summit.theta), [summit])
+        while isinstance(engine, MixedEngine) and summit.settled:
+            if not engine.marginal.refine(summit.theta):
+                break
+            summit = ascend(engine, summit.theta, held, watch)
     return relabelled(engine, summit, held, absent), origin
+
+
+def _stranded(summit: Summit, held: Mapping[int, float], coefficients: Coefficients) -> bool:
+    return survey(summit, coefficients.free(held), coefficients).kind != "peak"
+
+
+def _from_plain(engine: Engine, held: Mapping[int, float], defaults: list[Vector]) -> list[Vector]:
+    """Starts for a model with random effects. The first is the peak without them, if any."""
+    binding, size = engine.binding, engine.binding.coefficients.n_fixed
+    plain, fixed = binding.without_effects(), {i: x for i, x in held.items() if i < size}
+    points = [x[:size] for x in defaults]
+    summit = maximise(engine_for(plain, engine.bound), fixed, defaults=points)[0]
+    if _stranded(summit, fixed, plain.coefficients):
+        return defaults
+    # An open model's climbs are too dear to make from every start.
+    return [np.append(summit.theta, defaults[0][size:]), *defaults * (binding.steps is None)]
 
 
 def check_scale(binding: Binding, theta: Vector, role: str) -> None:

@@ -9,9 +9,11 @@ import pandas as pd
 from scipy.special import chdtrc
 
 from jaxmix._errors import FitWarning, warn
+from jaxmix._likelihood.coefficients import spread_link
 from jaxmix._parts import (
     BetaBinomial,
     Binomial,
+    Link,
     NegativeBinomial,
     Poisson,
     ZeroInflatedNegativeBinomial,
@@ -112,10 +114,35 @@ def _limits(big: Fit, small: Fit) -> list[int] | None:
     extra = [name for name in whole if name not in own and name != "adjustment"]
     if not (set(own) <= set(whole) and all(_spans(big, small, x) for x in whole if x not in extra)):
         return None
+    # The environment vanishes at coefficients of 0, which is no limit.
+    if "environment" in extra:
+        if any(x and name.startswith("environment[") for name, x in big.fixed.items()):
+            return None
+        extra.remove("environment")
+    if (spreads := _extra_spreads(big, small)) is None:
+        return None
     if not all(_has_limit(big, name) for name in extra):
         return None
     held = big._solution.fixed
-    return [len(set(range(whole[x].span.start, whole[x].span.stop)) - set(held)) for x in extra]
+    sizes = [len(set(range(whole[x].span.start, whole[x].span.stop)) - set(held)) for x in extra]
+    return sizes + spreads
+
+
+def _extra_spreads(big: Fit, small: Fit) -> list[int] | None:
+    """A 1 for each SD or range that only `big` has; None unless it can match the other's terms."""
+
+    def spreads(fit: Fit) -> dict[str, Any]:
+        coefficients = fit._solution.coefficients
+        return {
+            name: x.term.field for x in coefficients.effects for name in coefficients.names[x.span]
+        }
+
+    ours, theirs = spreads(small), spreads(big)
+    if not ours.items() <= theirs.items():
+        return None
+    if any(small.fixed.get(name) != x for name, x in big.fixed.items() if name in theirs):
+        return None
+    return [1 for name in theirs if name not in ours and spread_link(name) is Link.LOG]
 
 
 def tests(fits: Mapping[Any, Fit], inflation: float) -> pd.DataFrame:

@@ -61,7 +61,8 @@ class Refitter:
         self._starts = [binding.coefficients.moved(start, held) for start in starts]
         self._free = binding.coefficients.free(held)
         self.climber = None
-        if binding.model.abundance is not None and binding.steps is None and self._free.size:
+        closed = binding.model.abundance is not None and binding.steps is None
+        if closed and self._free.size and not binding.coefficients.effects:
             self.climber = Climber(ClosedEngine(binding, max_abundance), batch_size, widths)
 
     @functools.cached_property

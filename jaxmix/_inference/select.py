@@ -180,8 +180,9 @@ class _Search:
     def _setting(self, i: int) -> tuple[Engine, dict[int, float]]:
         """The engine for a submodel, and the coefficients that it holds."""
         binding = self._binding
-        # An open model's engine remembers its bounds, which must not depend on the order of work.
-        engine = self._engine if binding.steps is None else engine_for(binding, self._bound)
+        # Some engines remember bounds or effects, which must not depend on the order of work.
+        plain = binding.steps is None and not binding.coefficients.effects
+        engine = self._engine if plain else engine_for(binding, self._bound)
         return engine, self._fixed | dict.fromkeys(sorted(self.models[i].dropped), 0.0)
 
     def _solution(self, engine: Engine, held: dict[int, float], summit: Summit) -> Solution:

@@ -277,6 +277,8 @@ def _shared(source: Binding, fitted: Binding, coef: Mapping[str, float]) -> dict
             # A term that the generating model lacks has no effect, if the rest are all there.
             spare = 0.0 if set(own[name].terms) <= set(p.terms) else math.nan
             true |= {f"{name}[{x}]": coef.get(f"{name}[{x}]", spare) for x in p.terms}
+    spreads = fitted.coefficients.names[fitted.coefficients.n_fixed :]
+    true |= {name: coef[name] for name in spreads if name in coef}
     return {name: x for name, x in true.items() if not math.isnan(x)}
 
 

@@ -19,6 +19,7 @@ _LOG_HOPELESS = -25.0
 _LIMITS = {
     Link.LOG: ("0", "infinity"),
     Link.LOGIT: ("0", "1"),
+    Link.ATANH: ("-1", "1"),
     Link.IDENTITY: ("minus infinity", "infinity"),
 }
 
@@ -98,7 +99,7 @@ def judge(solution: Solution) -> Verdict:
         message = f"The data cannot determine {names}: the likelihood is flat along a ridge."
         return Verdict("unidentifiable", f"{message} {_ridge_cause(binding)}{rest}")
 
-    runs = [run for p in coefficients.predictors.values() for run in _runs(p, summit, geometry)]
+    runs = [run for p in coefficients.everything for run in _runs(p, summit, geometry)]
     if run := _vanishing(solution, runs):
         return Verdict("unbounded", _unbounded(binding, run, names))
     cause = listing([run.describe() for run in runs]) or "coefficients run to infinity"

@@ -99,6 +99,26 @@ def log_likelihood(chain: Chain) -> Float[Array, " site"]:
     return _filter(chain, _stepper(chain, 0)).log_totals.sum(axis=0)
 
 
+def paths(chain: Chain, luck: Float[Array, "period site copy"]) -> Float[Array, "period site copy"]:
+    """Draws of N in every period given all the counts, from the last backwards."""
+    step_at = _stepper(chain, 0)
+    found = _filter(chain, step_at)
+    n = jnp.arange(found.last.shape[1], dtype=luck.dtype)[None, None]
+
+    def chosen(weights: Float[Array, "site _copy n"], uniform: Array) -> Array:
+        sums = jnp.cumsum(weights, axis=2)
+        return (sums <= uniform[..., None] * sums[..., -1:]).sum(axis=2).astype(luck.dtype)
+
+    def retreat(after: Array, t: Array) -> tuple[Array, Array]:
+        reached = (n == after[..., None]).astype(luck.dtype)
+        weights = found.before[t][:, None] * step_at(t).pull(reached, found.before[t])[0]
+        return (jnp.where(chain.active[t][:, None], chosen(weights, luck[t]), after),) * 2
+
+    last = chosen(found.last[:, None], luck[-1])
+    earlier = jax.lax.scan(retreat, last, jnp.arange(len(chain.active)), reverse=True)[1]
+    return jnp.concatenate([earlier, last[None]])
+
+
 def smooth(
     chain: Chain, summarise: Callable[[_ByN], Any], order: int, tangents: Tangents | None = None
 ) -> Smoothed:

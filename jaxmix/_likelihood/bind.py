@@ -20,16 +20,20 @@ from jaxmix._formulas import parse_formula
 from jaxmix._likelihood import slots, tally, units
 from jaxmix._likelihood.binding import Binding, series_span
 from jaxmix._likelihood.coefficients import Coefficients, Predictor, standardise
+from jaxmix._likelihood.mixed import terms
 from jaxmix._likelihood.tally import Tally
 from jaxmix._likelihood.units import Units
 from jaxmix._parts import Group, Link, Model
 from jaxmix._parts.sheet import Layout
 
 
-def bind(model: Model, data: Counts | Detections, like: Binding | None = None) -> Binding:
+def bind(
+    model: Model, data: Counts | Detections, like: Binding | None = None, merged: bool = True
+) -> Binding:
     """Bind a model to data, with a warning for any count that has to be left out.
 
-    It is held to the counts that `like` uses, which must have all of its covariates.
+    It is held to the counts that `like` uses, which must have all of its covariates. Visits
+    with the same covariates share their predictors if they may be `merged`.
     """
     check_arguments(model, data)
     counts, layout = tally.read(model, data)
@@ -76,17 +80,21 @@ def bind(model: Model, data: Counts | Detections, like: Binding | None = None) -
         masks["step"] = (taken, taken & holding(positive)[steps.site], steps.describe)
         _check_steps([inputs[g.name].by_row for g in groups if g.level == "step"], steps, taken)
     predictors: dict[str, Predictor] = {}
-    first = 0
+    first, effects = 0, list[terms.Effect]()
+    merged = merged and not any(parse_formula(group.formula).random for group in groups)
     for group in groups:
         own = inputs[group.name]
         if group.level == "visit" and layout.marks:
-            rows = slots.table_of(own, _needed(kept), positive, counts)
+            rows = slots.table_of(own, _needed(kept), positive, counts, merged)
         else:
             rows = slots.Table(own.by_row, *masks[group.level])
-        predictors[group.name] = _predictor(group, rows, own.slots, layout, first)
-        first = predictors[group.name].span.stop
+        predictor = _predictor(group, rows, own.slots, layout, first)
+        for term in predictor.design.formula.random:
+            effects.append(terms.learn(group, term, rows, predictor.valid))
+            predictor = dataclasses.replace(predictor, valid=effects[-1].valid)
+        predictors[group.name], first = predictor, predictor.span.stop
 
-    coefficients = Coefficients(predictors)
+    coefficients = Coefficients(predictors, effects)
     binding = Binding(model, data, counts, populations, origins, steps, coefficients, kept, lacking)
     if lacking:
         warn(" ".join(binding._lacks()), DataWarning)

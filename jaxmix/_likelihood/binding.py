@@ -62,6 +62,27 @@ class Binding:
             'were seen. Give it a part such as abundance=jaxmix.Poisson("~ 1").'
         )
 
+    def at(self, eta: Mapping[str, Any], theta: np.ndarray | None = None) -> "Binding":
+        """The binding without spreads, with offsets that give these predictors at `theta` or 0."""
+        predictors = {
+            name: dataclasses.replace(
+                p, offset=eta[name] - (0 if theta is None else theta[p.span] @ p.columns)
+            )
+            for name, p in self.coefficients.predictors.items()
+        }
+        new = dataclasses.replace(self, coefficients=Coefficients(predictors))
+        vars(new).update({name: x for name, x in vars(self).items() if name not in vars(new)})
+        return new
+
+    def without_effects(self) -> "Binding":
+        """The binding with every random effect at 0."""
+        return self.at({name: p.offset for name, p in self.coefficients.predictors.items()})
+
+    def given(self, theta: np.ndarray, draws: np.ndarray) -> "Binding":
+        """The binding with the random effects that these draws give as offsets."""
+        effects = self.coefficients.effects
+        return self.at(self.coefficients.linear(theta, draws), theta) if effects else self
+
     @property
     def visit_predictors(self) -> list[Predictor]:
         """The predictors of the detection part."""

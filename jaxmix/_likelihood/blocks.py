@@ -61,9 +61,8 @@ def tables(
 ) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
     """Each predictor's columns and offset, on blocks of rows that are given for each level."""
     columns, offsets = {}, {}
-    for name, p in predictors.items():
-        own = rows[p.group.level]
-        places = np.moveaxis(p.places(own), -own.ndim, 0)
+    for name, places in places_of(predictors, rows).items():
+        p = predictors[name]
         offsets[name] = gather(p.offset, places)
         columns[name] = np.empty((len(places), len(p.columns), *places.shape[1:]))
         for i, column in enumerate(p.columns):
@@ -71,10 +70,24 @@ def tables(
     return columns, offsets
 
 
+def rows_by_level(binding: Binding, members: Int[np.ndarray, "block site"]) -> dict[str, Any]:
+    """Where the predictors of each level are read for these populations."""
+    rows = np.where(members[:, None] >= 0, binding.rows[:, members].swapaxes(0, 1), -1)
+    return {"population": members, "survey": members, "visit": rows}
+
+
+def places_of(
+    predictors: Mapping[str, Predictor], rows: Mapping[str, np.ndarray]
+) -> dict[str, np.ndarray]:
+    """Each predictor's own rows, on blocks of rows that are given for each level."""
+    own = {name: (p, rows[p.group.level]) for name, p in predictors.items()}
+    return {name: np.moveaxis(p.places(at), -at.ndim, 0) for name, (p, at) in own.items()}
+
+
 def blocks_of(binding: Binding, members: Int[np.ndarray, "block site"], terms: Terms) -> Block:
     """The blocks of these populations, stacked along a first axis."""
-    rows = np.where(members[:, None] >= 0, binding.rows[:, members].swapaxes(0, 1), -1)
-    places = {"population": members, "survey": members, "visit": rows}
+    places = rows_by_level(binding, members)
+    rows = places["visit"]
     return Block(
         *tables(binding.coefficients.predictors, places),
         blocks_first(binding.tally.records(rows), rows.ndim),

@@ -43,6 +43,10 @@ class Closed(eqx.Module):
         """The log-likelihood with its gradient and Hessian."""
 
     @abc.abstractmethod
+    def scores(self, eta: Predictors, block: Block) -> tuple[BySite, Predictors, BySite]:
+        """Each population's log-likelihood, the gradient in `eta`, and the share of a sum lost."""
+
+    @abc.abstractmethod
     def __call__(self, theta: Theta) -> Float[Array, ""]:
         """The log-likelihood."""
 
@@ -58,7 +62,10 @@ class Closed(eqx.Module):
 
     def by_site(self, theta: Theta, block: Block) -> BySite:
         """Each population's log-likelihood; zero for one that has no counts."""
-        eta = self.exposed(self.predictors(theta, block))
+        return self._at(self.predictors(theta, block), block)
+
+    def _at(self, eta: Predictors, block: Block) -> BySite:
+        eta = self.exposed(eta)
         found = self.tilted(eta, block, jnp.zeros_like(eta["abundance"]))
         return jnp.where(block.surveyed[0], found, 0)
 
@@ -90,6 +97,10 @@ class Thinned(Closed):
 
     def __call__(self, theta: Theta) -> Float[Array, ""]:
         return self.summed(lambda block: self.by_site(theta, block).sum())
+
+    def scores(self, eta: Predictors, block: Block) -> tuple[BySite, Predictors, BySite]:
+        value, pull_back = jax.vjp(lambda at: self._at(at, block), eta)
+        return value, pull_back(jnp.ones_like(value))[0], jnp.zeros_like(value)
 
     def derivatives(self, theta: Theta) -> tuple[Array, Array, Array]:
         return self.summed(functools.partial(self._derivatives, theta))

@@ -102,7 +102,7 @@ class ClosedEngine:
                 "set max_abundance to go further."
             )
 
-    def objective(self) -> Objective:
+    def objective(self, free: np.ndarray | None = None) -> Objective:
         if isinstance(self._on_device, Tiled):
             return _Ascent(self._on_device, CRAMPED if self.bound is None else np.inf)
         return functools.partial(_derivatives, self._on_device)
@@ -117,24 +117,28 @@ class ClosedEngine:
     def truncation(self, theta: Vector) -> Truncation:
         if self.bound is None:
             return self._chosen(self._packed, theta)
+        return report_loss(self.bound, self.losses(theta), self.binding.populations.describe)
+
+    def losses(self, theta: Vector) -> np.ndarray:
+        """The share of each population's sum that the user's bound cuts off."""
+        assert self.bound is not None
         wider = None
         if packing.needs_bound(self.binding) or not self.binding.model.detection._binomial:
             wider = min(max(4 * self.bound, packing.ceiling(self.binding)), packing.LARGEST_BOUND)
         whole = ClosedEngine(self.binding, wider)._by_population(theta)
-        lost = np.maximum(-np.expm1(self._by_population(theta) - whole), 0)
-        return report_loss(self.bound, lost, self.binding.populations.describe)
+        return np.asarray(np.maximum(-np.expm1(self._by_population(theta) - whole), 0))
+
+    def moments(self, theta: Vector) -> dict[str, np.ndarray]:
+        self._check_room(self.everyone, theta)
+        found = closed_posterior.by_population(self.everyone, theta)
+        return found | {"occurrence_variance": found["occurrence"] * (1 - found["occurrence"])}
 
     def posterior(self, theta: Vector, level: float) -> dict[str, np.ndarray]:
         self._check_room(self.everyone, theta)
         return closed_posterior.summarise(self.binding, self.everyone, theta, level)
 
     def sums(self, theta: Vector, weights: np.ndarray, quantity: Quantity) -> Sums:
-        self._check_room(self.everyone, theta)
-        moments = closed_posterior.by_population(self.everyone, theta)
-        mean = np.where(weights.any(axis=0), moments[quantity], 0)
-        variance = (
-            mean * (1 - mean) if quantity == "occurrence" else moments[f"{quantity}_variance"]
-        )
-        variance = np.where(weights.any(axis=0), variance, 0)
+        moments, names = self.moments(theta), (quantity, f"{quantity}_variance")
+        mean, variance = (np.where(weights.any(axis=0), moments[name], 0) for name in names)
         gradients = [closed_posterior.gradient(self.everyone, theta, w, quantity) for w in weights]
         return Sums(weights @ mean, (weights * variance) @ weights.T, np.array(gradients))

@@ -7,15 +7,17 @@ whatever the units of a covariate. `theta` names a vector in those coordinates t
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Mapping
+import re
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxmix._errors import ModelError, listing, suggestion
+from jaxmix._errors import FormulaError, ModelError, listing, suggestion
 from jaxmix._formulas import Design, Matrix
-from jaxmix._parts import Group
+from jaxmix._likelihood.mixed.terms import Effect, Spread
+from jaxmix._parts import Group, Link
 
 Vector = Float[np.ndarray, " coef"]
 
@@ -94,17 +96,81 @@ def standardise(matrix: Matrix, used: np.ndarray) -> tuple[np.ndarray, np.ndarra
     return transform.T @ matrix.values.T, transform
 
 
-class Coefficients:
-    """All of a model's predictors, and the map between `theta` and named coefficients."""
+def spread_link(name: str) -> Link | None:
+    """The link of the SD, range or correlation that a name stands for, if it is one."""
+    found = re.match(r"\w+\[(log_sd|log_range|atanh_cor)(:.*)?\|", name)
+    return None if found is None else Link.ATANH if found[1] == "atanh_cor" else Link.LOG
 
-    def __init__(self, predictors: Mapping[str, Predictor]) -> None:
-        self.predictors = predictors
-        self.names = tuple(
-            f"{group}[{term}]" for group, each in predictors.items() for term in each.terms
-        )
+
+def _of_spread(effect: Effect, spread: Spread, position: int) -> Predictor:
+    """A spread as a predictor of one row, so that it can be seen to run to its limits."""
+    link = Link.ATANH if spread.kind == "cor" else Link.LOG
+    advice = {"if_low": spread.if_low, "if_high": spread.if_high, "terms": (spread.term,)}
+    group = Group(effect.group.name, "~ 1", link, spread.meaning, **advice)  # type: ignore[arg-type]
+    one, yes, span = np.ones((1, 1)), np.ones(1, dtype=bool), slice(position, position + 1)
+    offset = np.array([-spread.unit])
+    return Predictor(
+        group,
+        effect.design,
+        one,
+        offset,
+        yes,
+        yes,
+        yes,
+        one,
+        span,
+        {},
+        str,
+        {},
+        None,
+        spread.limits,
+    )
+
+
+class Coefficients:
+    """All of a model's predictors, and the map between `theta` and named coefficients.
+
+    The `spreads` of the random `effects` follow the `n_fixed` coefficients of the predictors.
+    """
+
+    def __init__(self, predictors: Mapping[str, Predictor], effects: Sequence[Effect] = ()) -> None:
+        self.predictors, self.effects, self.spreads = predictors, list[Effect](), list[Predictor]()
+        self.n_fixed, self.n_draws = sum(len(p.terms) for p in predictors.values()), 0
+        for effect in effects:
+            first, own = self.n_fixed + len(self.spreads), self.n_draws
+            self.spreads += [_of_spread(effect, x, first + i) for i, x in enumerate(effect.spreads)]
+            self.n_draws += effect.loadings.size
+            spans = slice(first, first + len(effect.spreads)), slice(own, self.n_draws)
+            self.effects.append(dataclasses.replace(effect, span=spans[0], draws=spans[1]))
+        self.everything = [*predictors.values(), *self.spreads]
+        self.names = tuple(f"{p.group.name}[{term}]" for p in self.everything for term in p.terms)
+        if repeated := [x for x in self.names[self.n_fixed :] if self.names.count(x) > 1]:
+            raise FormulaError(f"Two random terms both give {repeated[0]!r}. Merge them into one.")
         self.transform = np.zeros((len(self.names), len(self.names)))
-        for each in predictors.values():
+        for each in self.everything:
             self.transform[each.span, each.span] = each.transform
+
+    def linear(
+        self, theta: Vector, draws: Float[np.ndarray, " draw"] | None = None
+    ) -> dict[str, np.ndarray]:
+        """Each group's predictor, with the random effects that these standard normal draws give."""
+        eta = {name: p(theta) for name, p in self.predictors.items()}
+        for x in () if draws is None else self.effects:
+            eta[x.group.name] += x.loadings.by_row(np, theta[x.span], np.asarray(draws)[x.draws])
+        return eta
+
+    def stacked(self, thetas: np.ndarray, draws: np.ndarray) -> dict[str, np.ndarray]:
+        """`linear` for several sets of coefficients and draws, along a first axis."""
+        eta = {x: thetas[:, p.span] @ p.columns + p.offset for x, p in self.predictors.items()}
+        for x in self.effects:
+            for i, (theta, own) in enumerate(zip(thetas, draws, strict=True)):
+                eta[x.group.name][i] += x.loadings.by_row(np, theta[x.span], own[x.draws])
+        return eta
+
+    def pulled_back(self, slopes: Mapping[str, np.ndarray]) -> Vector:
+        """A gradient in the predictors' rows as one in `theta`, at given effects."""
+        found = [p.columns @ slopes[name] for name, p in self.predictors.items()]
+        return np.concatenate([*found, np.zeros(len(self.spreads))])
 
     @property
     def spans(self) -> tuple[tuple[str, int, int], ...]:
@@ -131,7 +197,8 @@ class Coefficients:
         self, guess: Mapping[str, float | np.ndarray], base: Vector | None = None
     ) -> Vector:
         """The `theta` closest to the guessed predictors; other groups are zero, or as in `base`."""
-        theta = np.zeros(len(self.names)) if base is None else base.copy()
+        spreads = [x.unit + x.start for effect in self.effects for x in effect.spreads]
+        theta = np.append(np.zeros(self.n_fixed), spreads) if base is None else base.copy()
         for name, target in guess.items():
             theta[self.predictors[name].span] = self.predictors[name].nearest(target)
         return theta
@@ -189,7 +256,7 @@ class Coefficients:
         """The most that each move changes any linear predictor that is in use."""
         changes = [
             np.abs(moves[each.span].T @ each.columns).max(axis=1, where=each.used, initial=0)
-            for each in self.predictors.values()
+            for each in self.everything
         ]
         return np.max(changes, axis=0)
 

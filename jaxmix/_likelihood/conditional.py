@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from jaxmix._kernels.curvature import curvature
 from jaxmix._kernels.shapes import round_up
 from jaxmix._likelihood import visits
-from jaxmix._likelihood.binding import Binding
+from jaxmix._likelihood.binding import Binding, Kinds
 from jaxmix._likelihood.blocks import Spans, Theta, blocks_first, dealt, linear, tables
 from jaxmix._likelihood.slots import patterns
 from jaxmix._likelihood.tally import gather
@@ -27,6 +27,7 @@ class Rows(NamedTuple):
 
     columns: Mapping[str, Any]  # by group: (block, column, *slot, row)
     offsets: Mapping[str, Any]
+    row: Any  # one of the data's rows that it stands for
     weight: Any
     marks: Mapping[str, Any]  # of each row's own cell, if the rows have one
     skipped: Any = None
@@ -42,23 +43,24 @@ class Conditional(eqx.Module):
     constant: Float[Array | np.ndarray, ""]
     spans: Spans = eqx.field(static=True)
 
-    def _found(self, rows: Rows, eta: Predictors) -> Float[Array, ""]:
+    def _found(self, rows: Rows, eta: Predictors) -> Float[Array, " row"]:
         cells = self.detection._own_chances(eta, {**self.marks, **rows.marks}).cells[0]
-        return (rows.weight * cells).sum()
+        return rows.weight * cells
 
-    def _seen(self, rows: Rows, eta: Predictors) -> Float[Array, ""]:
+    def _seen(self, rows: Rows, eta: Predictors) -> Float[Array, " row"]:
         records = Records(rows.weight, skipped=rows.skipped)
-        return -(rows.weight * self.detection._log_seen(eta, records, self.marks)).sum()
+        return -rows.weight * self.detection._log_seen(eta, records, self.marks)
+
+    def sums(self) -> tuple[tuple[Callable[[Rows, Predictors], Array], Rows], ...]:
+        """The two sums, each as its terms on a block, and its blocks."""
+        return (self._found, self.animals), (self._seen, self.kinds)
 
     def _summed(self, theta: Theta, function: Callable[..., Any]) -> Any:
         def of_block(term: Callable[..., Array], rows: Rows) -> Any:
             eta = linear(theta, self.spans, rows.columns, rows.offsets)
-            return function(functools.partial(term, rows), eta, rows)
+            return function(lambda at: term(rows, at).sum(), eta, rows)
 
-        found = [
-            jax.lax.map(functools.partial(of_block, term), rows)
-            for term, rows in ((self._found, self.animals), (self._seen, self.kinds))
-        ]
+        found = [jax.lax.map(functools.partial(of_block, term), rows) for term, rows in self.sums()]
         return jax.tree.map(lambda a, b: a.sum(axis=0) + b.sum(axis=0), *found)
 
     def __call__(self, theta: Theta) -> Float[Array, ""]:
@@ -74,19 +76,27 @@ class Conditional(eqx.Module):
         return value + self.constant, gradient, hessian
 
 
-def pack(binding: Binding) -> Conditional:
-    """Merge the animals that are alike, and deal them into blocks."""
-    tally, kinds, detection = binding.tally, binding.kinds, binding.model.detection
+def constants(binding: Binding) -> Float[np.ndarray, " row"]:
+    """The part of each row's log-likelihood that no coefficient changes."""
+    tally = binding.tally
+    if tally.layout.cell_of is None:
+        return np.asarray(tally.whole.log_orders)
+    return np.where(tally.used, tally.layout.constant, 0.0)
+
+
+def pack(binding: Binding, merged: bool = True) -> Conditional:
+    """Deal the animals into blocks, with those that are alike `merged`."""
+    tally, detection = binding.tally, binding.model.detection
+    kinds = binding.kinds if merged else Kinds(*[np.arange(len(tally.used))] * 2)
     assert isinstance(detection, Multinomial)
     records, layout = tally.whole, tally.layout
     if layout.cell_of is not None:
         row = np.flatnonzero(tally.used)
         cell, number = layout.cell_of[row], tally.total[row]
-        constant = np.sum(np.broadcast_to(layout.constant, len(tally.used))[row])
     else:
         counts = np.asarray(records.counts)
         cell, row = np.nonzero(counts)
-        number, constant = counts[cell, row], np.sum(np.asarray(records.log_orders))
+        number = counts[cell, row]
     alike, example = patterns([kinds.of_row[row], cell], np.ones(len(row), dtype=bool))
     marks = {name: x[..., None, cell[example]] for name, x in layout.marks.items() if x.ndim}
     animals = _rows(binding, row[example], np.bincount(alike, number), marks, None)
@@ -99,7 +109,7 @@ def pack(binding: Binding) -> Conditional:
         animals,
         _rows(binding, row, weight[weight > 0], {}, skipped),
         visits.few_marks(binding),
-        np.asarray(constant, dtype=float),
+        np.asarray(constants(binding).sum(), dtype=float),
         binding.coefficients.spans,
     )
 
@@ -110,4 +120,4 @@ def _rows(binding: Binding, rows: np.ndarray, weight: np.ndarray, marks: Any, sk
     # Padding repeats a real row with no weight, so that its chances are as finite as that row's.
     own = blocks_first(jax.tree.map(lambda x: x[..., places], (marks, skipped)), 2)
     found = tables(binding.coefficients.predictors, {"visit": rows[places]})
-    return Rows(*found, gather(weight, places), *own)
+    return Rows(*found, rows[places], gather(weight, places), *own)

@@ -30,7 +30,7 @@ class ConditionalEngine:
         self.binding = binding
         self._likelihood = conditional.pack(binding)
 
-    def objective(self) -> Objective:
+    def objective(self, free: np.ndarray | None = None) -> Objective:
         return functools.partial(_derivatives, jax.device_put(self._likelihood))
 
     def loglik(self, theta: Vector) -> float:
@@ -60,6 +60,9 @@ class ConditionalEngine:
         gradient = np.array([summed(-animals * slope[kind]) for slope in seen.gradient])
         variance = summed(animals * np.maximum(each - 1, 0))
         return summed(animals), variance, gradient.reshape(len(theta), size).T
+
+    def moments(self, theta: Vector) -> NoReturn:
+        raise self.binding.without_abundance()
 
     def posterior(self, theta: Vector, level: float) -> NoReturn:
         raise self.binding.without_abundance()

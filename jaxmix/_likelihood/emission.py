@@ -63,15 +63,22 @@ class _Route:
 class ByTotals(_Route):
     """Visits with binomial totals: N itself is the one statistic, and log_missed its strength."""
 
-    def strengths(self, theta: Theta, tilt: _ByTime | None) -> tuple[_Strengths, Float[Array, ""]]:
-        """The strengths, and the part of the log-likelihood that is free of N."""
+    def strengths(self, theta: Theta, tilt: _ByTime | None) -> tuple[_Strengths, Array]:
+        """The strengths, and the part of each site's log-likelihood that is free of N."""
         chunk = self.chunk
         own, rest = self.observer.thinning(self._predictors(theta), chunk.records, chunk.surveyed)
         if tilt is None:
-            return own[..., None], rest.sum()
-        return jnp.stack(
-            [own, tilt] if self.quantity == "occurrence" else [own + tilt], 2
-        ), rest.sum()
+            return own[..., None], rest.sum(axis=0)
+        tilted = [own, tilt] if self.quantity == "occurrence" else [own + tilt]
+        return jnp.stack(tilted, 2), rest.sum(axis=0)
+
+    def emitted(self, strengths: _Strengths) -> Array:
+        """All that the predictors change in the emissions."""
+        return strengths
+
+    def weights(self, kept: Any) -> Array:
+        """The derivative of the log-likelihood in that."""
+        return self.means(kept)
 
     def log_emission(self, strengths: _Strengths, t: Any) -> Float[Array, "site n"]:
         """The log emission at one time. Working it out when needed is faster than storing it."""
@@ -118,7 +125,7 @@ class General(_Route):
             own = jnp.expand_dims(moves[first:last], range(1, columns.ndim - 2))
             eta[name], first = eta[name] + (own * columns).sum(axis=0), last
         found = self.observer.log_emission(eta, chunk.records, chunk.surveyed, n).sum(axis=0)
-        tilt = moves[-1][..., None]
+        tilt = moves[-1:].sum(axis=0)[..., None]
         if self.quantity == "exposed":
             found = found + tilt * n
         if "coverage" in eta:
@@ -150,10 +157,16 @@ class General(_Route):
         mean = mean + step(mean + step(mean) / 2)
         return top + jnp.log(jnp.maximum(mean, float(jnp.finfo(mean.dtype).tiny) ** 0.45))
 
-    def strengths(self, theta: Theta, tilt: _ByTime | None) -> tuple[_Strengths, Float[Array, ""]]:
+    def strengths(self, theta: Theta, tilt: _ByTime | None) -> tuple[_Strengths, Array]:
         own = jnp.broadcast_to(theta[self._own], (*self._still.shape[1:], len(self._own)))
         own = own if tilt is None else jnp.concatenate([own, tilt[..., None]], axis=2)
-        return own, jnp.zeros((), theta.dtype)
+        return own, jnp.zeros(own.shape[1], theta.dtype)
+
+    def emitted(self, strengths: _Strengths) -> Array:
+        return self._table
+
+    def weights(self, kept: Any) -> Array:
+        return jnp.asarray(kept)
 
     def log_emission(self, strengths: _Strengths, t: Any) -> Float[Array, "site n"]:
         return self._table[t]

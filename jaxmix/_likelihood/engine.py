@@ -49,8 +49,8 @@ class Engine(Protocol):
     bound: int | None  # the user's max_abundance
     ceiling: int  # the largest N that a grid may reach
 
-    def objective(self) -> Objective:
-        """The function for one climb to maximise. It may raise `OutOfRoom`."""
+    def objective(self, free: np.ndarray | None = None) -> Objective:
+        """The function for one climb along `free` to maximise. It may raise `OutOfRoom`."""
 
     def loglik(self, theta: Vector) -> float:
         """The log-likelihood."""
@@ -60,6 +60,9 @@ class Engine(Protocol):
 
     def truncation(self, theta: Vector) -> Truncation:
         """What the bound on N cuts off, with a warning if that is real."""
+
+    def moments(self, theta: Vector) -> dict[str, np.ndarray]:
+        """Each population's mean of every `Quantity`, and its variance as `<quantity>_variance`."""
 
     def posterior(self, theta: Vector, level: float) -> dict[str, np.ndarray]:
         """Each population's `mean`, `sd`, `mode`, `lower`, `upper` and `occurrence`.

@@ -28,7 +28,7 @@ class Drivers(NamedTuple):
     log_initial: Float[Array, "site n"]
     strengths: Float[Array, "time site statistic"]  # of each statistic of N, in the log emission
     inputs: Float[Array, "step site input"]
-    log_rest: Float[Array, ""]
+    log_rest: Float[Array, " site"]
 
 
 class Derivatives(NamedTuple):
@@ -39,6 +39,17 @@ class Derivatives(NamedTuple):
     hessian: Float[Array, "coef coef"]
     lost: Float[Array, " site"]
     occupied: Float[Array, "site n"]  # the posterior of N, summed over time
+
+
+class ChunkScores(NamedTuple):
+    """A chunk's log-likelihood, with its gradient in the offsets and in those of each step."""
+
+    value: Float[Array, ""]
+    by_site: Float[Array, " site"]
+    slopes: dict[str, Array]
+    steps: dict[str, Float[Array, "step site"]]
+    lost: Float[Array, " site"]
+    occupied: Float[Array, "site n"]
 
 
 class Open(eqx.Module):
@@ -87,14 +98,14 @@ class Open(eqx.Module):
         return smoother.Chain(drivers.log_initial, log_emission, law, inputs, active, beyond, bound)
 
     def _value(self, chunk: Chunk, drivers: Drivers, by_site: Array) -> Float[Array, ""]:
-        return jnp.where(chunk.present, by_site, 0).sum() + drivers.log_rest
+        return jnp.where(chunk.present, by_site, 0).sum() + drivers.log_rest.sum()
 
     def _scores(self, route: Route, found: smoother.Smoothed) -> Drivers:
         """The derivative of the log-likelihood in each driver."""
         first = jnp.where(route.chunk.present[:, None], found.first, 0)
         assert found.input_scores is not None
         means = route.means(found.summaries)
-        return Drivers(first, means, found.input_scores, jnp.ones((), means.dtype))
+        return Drivers(first, means, found.input_scores, jnp.ones(len(first), means.dtype))
 
     def value(self, theta: Theta, chunk: Chunk) -> Float[Array, ""]:
         """The log-likelihood."""
@@ -117,6 +128,31 @@ class Open(eqx.Module):
         drivers, pull_back = jax.vjp(lambda at: self.drivers(at, route), theta)
         found = smoother.smooth(self._chain(theta, route, drivers), route.keep, 1)
         return self._value(chunk, drivers, found.loglik), pull_back(self._scores(route, found))[0]
+
+    def chain(self, chunk: Chunk) -> smoother.Chain:
+        """The chains of a chunk whose offsets are its whole predictors."""
+        route = self.route(none := jnp.zeros(0, _dtype(chunk)), chunk)
+        return self._chain(none, route, self.drivers(none, route))
+
+    def scores(self, chunk: Chunk) -> ChunkScores:
+        """The likelihood of such a chunk, and its gradient."""
+        none = jnp.zeros(0, _dtype(chunk))
+
+        def drive(offsets: Any) -> tuple[Array, Array, Array]:
+            route = self.route(none, chunk._replace(offsets=offsets))
+            log_initial, strengths, _, log_rest = self.drivers(none, route)
+            return log_initial, route.emitted(strengths), log_rest
+
+        (*_, log_rest), pull_back = jax.vjp(drive, chunk.offsets)
+        route = self.route(none, chunk)
+        found = smoother.smooth(self.chain(chunk), route.keep, 1)
+        assert found.input_scores is not None
+        first = jnp.where(chunk.present[:, None], found.first, 0)
+        (slopes,) = pull_back((first, route.weights(found.summaries), jnp.ones_like(log_rest)))
+        by_input = jnp.moveaxis(found.input_scores, 2, 0)
+        steps = dict(zip(sorted(chunk.step_columns), by_input, strict=True))
+        by_site = jnp.where(chunk.present, found.loglik, 0) + log_rest
+        return ChunkScores(by_site.sum(), by_site, slopes, steps, found.lost, found.occupied)
 
     def derivatives(
         self,
@@ -157,6 +193,10 @@ class Open(eqx.Module):
         )
         value = self._value(chunk, drivers, found.loglik)
         return Derivatives(value, gradient, hessian, found.lost, found.occupied)
+
+
+def _dtype(chunk: Chunk) -> Any:
+    return chunk.offsets["abundance"].dtype
 
 
 def _score_covariance(

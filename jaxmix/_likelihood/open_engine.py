@@ -113,7 +113,7 @@ class OpenEngine:
             runner.needs = np.minimum(runner.needs, self._log[-1][1].needs)
         return runner
 
-    def objective(self) -> Objective:
+    def objective(self, free: np.ndarray | None = None) -> Objective:
         return _Ascent(self)
 
     def _cramped(self, found: Pass) -> bool:
@@ -199,6 +199,12 @@ class OpenEngine:
         return Outlook(
             Series(self.binding, self.binding.reach, step_tables(self.binding)), self._run
         )
+
+    def moments(self, theta: Vector) -> dict[str, np.ndarray]:
+        found = self.posterior(theta, 0.95)
+        means = {name: found[name] for name in ("mean", "occurrence", "exposed") if name in found}
+        spreads = {"mean_variance": "sd", "exposed_variance": "exposed_sd"}
+        return means | {name: found[sd] ** 2 for name, sd in spreads.items() if sd in found}
 
     def posterior(self, theta: Vector, level: float) -> dict[str, np.ndarray]:
         return self._outlook.posterior(theta, level)

@@ -6,8 +6,9 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxmix._data import Counts, Detections
-from jaxmix._errors import silenced
+from jaxmix._errors import DataError, silenced
 from jaxmix._likelihood import tally, units
+from jaxmix._likelihood.bind import bind
 from jaxmix._likelihood.binding import Binding
 from jaxmix._likelihood.coefficients import Coefficients
 from jaxmix._likelihood.tally import Tally
@@ -40,7 +41,11 @@ def recounted(
     new = dataclasses.replace(binding, data=data, counts=counts, tally=kept, **homes)  # type: ignore[arg-type]
 
     positive = np.flatnonzero(kept.used & (kept.total > 0))
-    predictors = {}
+    predictors, effects = {}, binding.coefficients.effects
+    if effects and parents is not None:
+        # Random effects need a predictor for each animal, so the old ones cannot be shared.
+        with silenced():
+            return _in_old_coordinates(bind(binding.model, data), binding.coefficients)
     for name, p in binding.coefficients.predictors.items():
         if parents is not None and p.pattern is not None:
             p = dataclasses.replace(p, pattern=p.pattern[parents])
@@ -55,10 +60,21 @@ def recounted(
             ] = True
         predictors[name] = dataclasses.replace(p, telling=telling & p.used)
     lacking = binding.lacking if parents is None else {}
-    new = dataclasses.replace(new, coefficients=Coefficients(predictors), lacking=lacking)
+    new = dataclasses.replace(new, coefficients=Coefficients(predictors, effects), lacking=lacking)
     if binding.model.abundance is not None and kept.layout.labels == binding.tally.layout.labels:
         vars(new).update({name: x for name, x in vars(binding).items() if name in _LAID_OUT})
     return new
+
+
+def _in_old_coordinates(new: Binding, old: Coefficients) -> Binding:
+    if new.coefficients.names != old.names:
+        raise DataError("No animal was seen at some level of a factor.")
+    predictors = {}
+    for name, p in new.coefficients.predictors.items():
+        transform = old.predictors[name].transform
+        columns = (new.coefficients.inverse[p.span, p.span] @ transform).T @ p.columns
+        predictors[name] = dataclasses.replace(p, columns=columns, transform=transform)
+    return dataclasses.replace(new, coefficients=Coefficients(predictors, new.coefficients.effects))
 
 
 def stacked(binding: Binding, tables: Float[np.ndarray, "replicate *cell row"]) -> Tally:

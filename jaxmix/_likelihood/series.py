@@ -8,6 +8,7 @@ from jaxtyping import Float, Int
 
 from jaxmix._compile import flattened
 from jaxmix._likelihood.binding import Binding
+from jaxmix._likelihood.blocks import Spans
 from jaxmix._likelihood.emission import Chunk
 from jaxmix._likelihood.observer import Observer
 from jaxmix._likelihood.open import Open
@@ -30,8 +31,13 @@ class Series:
     """Each site's chain from its first period to `last`; a site at -1 is left out."""
 
     def __init__(
-        self, binding: Binding, last: Int[np.ndarray, " site"], steps: Mapping[str, StepTable]
+        self,
+        binding: Binding,
+        last: Int[np.ndarray, " site"],
+        steps: Mapping[str, StepTable],
+        spans: Spans | None = None,
     ) -> None:
+        self._spans = spans or binding.coefficients.spans
         dynamics, predictors = binding.model.dynamics, binding.coefficients.predictors
         assert dynamics is not None
         self.binding, self.last, self.generations = binding, last, dynamics.generations
@@ -49,7 +55,7 @@ class Series:
             if predictors[name].group.level != "step"
         }
         initial = [g.name for g in binding.abundance._groups() if dynamics._needs_mean()]
-        steps = {**steps, **{name: tables[name][:, :, None] for name in initial}}
+        steps = {**steps, **{x: tables[x][:, :, None] for x in initial if x not in steps}}
         self._steps = self._without_repeats(steps)
 
         self._arguments: dict[int, Any] = {}
@@ -104,7 +110,7 @@ class Series:
 
     def model(self, width: int) -> Open:
         """The model on a grid of this width."""
-        return Open(*self._parts, self.binding.coefficients.spans, width)
+        return Open(*self._parts, self._spans, width)
 
     def argument(self, width: int) -> Any:
         """The same, for passing to a compiled program."""
@@ -115,18 +121,21 @@ class Series:
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_arguments": {}}
 
+    def _visits(self, members: Int[np.ndarray, " site"]) -> Int[np.ndarray, "visit time site"]:
+        return np.where(members[:, None] >= 0, self._rows[:, members], -1).swapaxes(1, 2)
+
+    def places(self, members: Int[np.ndarray, " site"]) -> dict[str, np.ndarray]:
+        """Where these sites read each predictor but those of the steps."""
+        predictors = self.binding.coefficients.predictors
+        at = {"visit": self._visits(members), "population": members}
+        if self._surveys is not None:
+            at["survey"] = np.where(members[:, None] >= 0, self._surveys[members], -1).T
+        return {x: predictors[x].places(at[predictors[x].group.level]) for x in self._tables}
+
     def chunk(self, members: Int[np.ndarray, " site"], bound: int) -> Chunk:
         """The chunk of these sites, in which -1 marks padding."""
-        present = members >= 0
-        rows = np.where(present[:, None], self._rows[:, members], -1).swapaxes(1, 2)
-        predictors = self.binding.coefficients.predictors
-        at = {"visit": rows, "population": members}
-        if self._surveys is not None:
-            at["survey"] = np.where(present[:, None], self._surveys[members], -1).T
-        tables = {
-            name: table[:, predictors[name].places(at[predictors[name].group.level])]
-            for name, table in self._tables.items()
-        }
+        present, rows = members >= 0, self._visits(members)
+        tables = {name: self._tables[name][:, at] for name, at in self.places(members).items()}
         steps = {
             name: (table if self.shared else table[:, members]).swapaxes(1, 2)
             for name, table in self._steps.items()

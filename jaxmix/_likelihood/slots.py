@@ -171,13 +171,18 @@ def _describe(
 
 
 def table_of(
-    inputs: Inputs, needed: Bool[np.ndarray, "#occasion row"], telling: np.ndarray, counts: Counts
+    inputs: Inputs,
+    needed: Bool[np.ndarray, "#occasion row"],
+    telling: np.ndarray,
+    counts: Counts,
+    merged: bool,
 ) -> Table:
-    """Every slot of every distinct set of covariates, slot after slot."""
+    """Every slot of every distinct set of covariates, or else of every row, slot after slot."""
     rows, axes = needed.shape[1], list(inputs.slots)
     shape = tuple(len(levels) for levels in inputs.slots.values())
     split = [x[t : t + rows] for x in inputs.by_occasion.values() for t in range(0, len(x), rows)]
-    pattern, example = patterns([*inputs.by_row.values(), *split], needed.max(axis=0))
+    columns = [*inputs.by_row.values(), *split] if merged else [np.arange(rows)]
+    pattern, example = patterns(columns, needed.max(axis=0))
     *where, own = np.indices((*shape, len(example))).reshape(len(shape) + 1, -1)
     at = dict(zip(axes, where, strict=True))
     occasion = at.get("occasion", 0 * own)

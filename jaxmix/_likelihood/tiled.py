@@ -48,6 +48,21 @@ class Tiled(Closed):
     def __call__(self, theta: Theta) -> Float[Array, ""]:
         return _value(self, theta)
 
+    def scores(self, eta: Predictors, block: Block) -> tuple[BySite, Predictors, BySite]:
+        found, counted = self.extent(self.exposed(eta), block), block.surveyed[0]
+
+        def add(tile: Array, total: Predictors) -> Predictors:
+            def mean(at: Predictors) -> Array:
+                n = tiles.values_of(tile, found.log_sum.dtype)
+                own = self._terms(self.exposed(at), block, 0 * found.log_sum, n)
+                chance = jax.lax.stop_gradient(tiles.weights(own, found.log_sum))
+                return jnp.where(counted[:, None], chance * (own[0] + own[1]), 0).sum()
+
+            return jax.tree.map(jnp.add, total, jax.grad(mean)(eta))  # type: ignore[no-any-return]
+
+        slopes = jax.lax.fori_loop(0, found.tiles, add, jax.tree.map(jnp.zeros_like, eta))
+        return jnp.where(counted, found.log_sum, 0), slopes, jnp.where(counted, found.lost, 0)
+
     def derivatives(self, theta: Theta) -> tuple[Array, Array, Array]:
         return self.derivatives_and_loss(theta)[:3]
 

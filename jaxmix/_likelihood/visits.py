@@ -56,6 +56,14 @@ def log_seen(binding: Binding, theta: Vector) -> Seen:
     return seen_at(binding, eta, columns, records)
 
 
+def seen_slopes(
+    binding: Binding, eta: Mapping[str, Any], records: Records, within: Detection | None = None
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """The log of that chance on any rows, and its slope in every slot of each predictor."""
+    part = (within or binding.model.detection)._without_formulas(), few_marks(binding)
+    return on_rows(_log_seen, part, (dict(eta), records))  # type: ignore[no-any-return]
+
+
 def seen_at(
     binding: Binding,
     eta: Mapping[str, Any],
@@ -63,12 +71,11 @@ def seen_at(
     records: Records,
     within: Detection | None = None,
 ) -> Seen:
-    """The same for any rows, given each predictor and its columns in every slot.
+    """`log_seen` for any rows, given each predictor and its columns in every slot.
 
     `within` is a piece of the detection part to take by itself.
     """
-    part = (within or binding.model.detection)._without_formulas(), few_marks(binding)
-    value, slopes = on_rows(_log_seen, part, (dict(eta), records))
+    value, slopes = seen_slopes(binding, eta, records, within)
     gradient = np.zeros((len(binding.coefficients.names), len(value)))
     for name, own in columns.items():
         span = binding.coefficients.predictors[name].span
@@ -88,6 +95,17 @@ def _cell_shares(part: tuple[Multinomial, Any], rows: tuple[Predictors, Records]
 def cell_shares(binding: Binding, theta: Vector) -> Float[np.ndarray, "cell kind"]:
     """The share of the animals counted on each kind of visit that is expected in each cell."""
     return on_kinds(_cell_shares, binding, theta, binding.tally.marks)
+
+
+def pooled_cells(binding: Binding) -> tuple[Float[np.ndarray, " cell"], Float[np.ndarray, " kind"]]:
+    """The animals that were counted in each cell, and on each kind of visit."""
+    tally, kinds = binding.tally, binding.kinds
+    total, cell_of = np.asarray(tally.whole.total), tally.layout.cell_of
+    animals = np.bincount(kinds.of_row, total, len(kinds.example))
+    if cell_of is None:
+        return np.asarray(tally.whole.counts).sum(axis=1), animals
+    size = len(tally.layout.labels or ())
+    return np.bincount(cell_of[tally.used], total[tally.used], size), animals
 
 
 @compiled

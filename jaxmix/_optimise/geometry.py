@@ -59,7 +59,7 @@ def survey(
         return Geometry("lost", free[:, :0], free)
     if summit.pinned:
         return _at_ceiling(summit, free, coefficients)
-    predictors = coefficients.predictors.values()
+    predictors = coefficients.everything
     if summit.cramped:
         return Geometry("runaway", free[:, :0], free)
     if not summit.settled and any(

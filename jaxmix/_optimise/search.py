@@ -128,7 +128,7 @@ def ascend(
     start = coefficients.moved(start, held)
     beyond = {at: top for at, top in walls.items() if coefficients.transform[at] @ start > top}
     summit = climb(
-        engine.objective(),
+        engine.objective(free),
         coefficients.moved(start, {**held, **beyond}),
         free,
         watch,
@@ -140,11 +140,11 @@ def ascend(
     # There is no likelihood beyond a ceiling, so a climb stalls against it. Go on along it.
     both = {**held, **walls}
     start = coefficients.moved(summit.theta, both)
-    along = climb(engine.objective(), start, coefficients.free(both), watch)
+    along = climb(engine.objective(coefficients.free(both)), start, coefficients.free(both), watch)
     if along.loglik < summit.loglik - 1e-6:
         return summit
     if ((along.gradient @ coefficients.inverse)[list(walls)] < 0).any():
-        inside = climb(engine.objective(), along.theta, free, watch)
+        inside = climb(engine.objective(free), along.theta, free, watch)
         if inside.settled:
             return inside
     return along._replace(pinned=tuple(walls))

@@ -46,12 +46,16 @@ class Dynamics(Part):
     Args:
         zero: A formula for the logit of the chance that a step has no recruitment or growth at all.
             Survivors and immigrants are not affected.
+        environment: Random variation in the log of the young that a step brings, as in Hostetler &
+            Chandler's equation 10: "~ (1 | year)" for all sites alike, "~ (1 | site:year)" for each
+            by itself, or "~ spatial(x, y, by=year)". It has no intercept.
         start: "study" gives the initial distribution to the study's first period at every site, and
             "first_visit" to each site's first count, as unmarked does.
         generations: The number of steps from one period to the next. Rates are for one step.
     """
 
     zero: str | None = eqx.field(default=None, kw_only=True)
+    environment: str | None = eqx.field(default=None, kw_only=True)
     start: Literal["study", "first_visit"] = eqx.field(default="study", static=True, kw_only=True)
     generations: int = eqx.field(default=1, static=True, kw_only=True)
 
@@ -88,6 +92,9 @@ class Dynamics(Part):
             advice = "Steps fail no more often than expected, so leave `zero` out of the dynamics."
             meaning = "the chance of a step without young"
             groups.append(_group("step_zero", self.zero, Link.LOGIT, meaning, advice))
+        if self.environment is not None:
+            meaning = "the environment's effect on the log of the young"
+            groups.append(_group("environment", f"{self.environment} - 1", Link.IDENTITY, meaning))
         return tuple(groups)
 
     def _inputs(self, eta: Predictors, abundance: Abundance) -> Predictors:
@@ -100,7 +107,11 @@ class Dynamics(Part):
         none = jnp.zeros_like(next(iter(eta.values())))
         immigration = jnp.exp(eta["immigration"]) if "immigration" in eta else none
         per_capita = none if rates.per_capita is None else rates.per_capita
-        arrivals = immigration if rates.recruits is None else immigration + rates.recruits
+        recruits = rates.recruits
+        if "environment" in eta:
+            luck = jnp.exp(jnp.minimum(eta["environment"], 20))
+            per_capita, recruits = per_capita * luck, None if recruits is None else recruits * luck
+        arrivals = immigration if recruits is None else immigration + recruits
         if "step_zero" not in eta:
             return (Branch(None, rates.logit_survival, per_capita, arrivals),)
         return (
@@ -151,6 +162,15 @@ class Dynamics(Part):
         if self.zero is not None:
             shared["step_zero"] = -3.0
         return [guess | shared for guess in self._own_guesses(trend._replace(ratio=ratio))]
+
+    def _check_options(self) -> None:
+        given = self.environment
+        if given is not None and not (isinstance(given, str) and given.lstrip()[:1] in "~("):
+            raise ModelError(
+                f"environment takes a formula in your own columns, but got {given!r}. Write "
+                '"~ (1 | year)" for regional variation, "~ (1 | site:year)" for independent, or '
+                '"~ spatial(x, y, by=year)" for spatially correlated.'
+            )
 
     def __check_init__(self) -> None:
         if self.start not in ("study", "first_visit"):

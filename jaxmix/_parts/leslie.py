@@ -38,6 +38,8 @@ class Leslie(Dynamics):
 
     def _check_options(self) -> None:
         survival, fecundity = self.survival or (), self.fecundity or ()
+        if self.environment is not None:
+            raise ModelError("Leslie takes no `environment`. Put its terms in `recruitment`.")
         if not (len(survival) == len(fecundity) > 0):
             raise ModelError("Leslie needs a survival and a fecundity for each age class.")
         if not (min(survival) >= 0 and max(survival) <= 1 and min(fecundity) >= 0):

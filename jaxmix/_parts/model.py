@@ -65,7 +65,7 @@ class Model:
             return self.detection._groups()
         mean, *others = self.abundance._groups()
         plot = self.detection._plot()
-        if plot and plot.length and plot.length not in parse_formula(mean.formula).variables:
+        if plot and plot.length and plot.length not in parse_formula(mean.formula).covariates:
             formula = f"{mean.formula} + offset(log({in_formula(plot.length)}))"
             mean = dataclasses.replace(mean, formula=formula, positive=plot.length)
         rest = (part._groups() for part in (self.coverage, self.dynamics) if part is not None)

@@ -236,12 +236,13 @@ class _Occasions(Multinomial):
 
 
 def _for_each_class(formula: Any) -> Any:
-    """A formula in which each class has its own copy of every term."""
+    """A formula in which each class has its own copy of every term but the random ones."""
     if not isinstance(formula, str):
         return formula
     parsed = parse_formula(formula)
     terms = ["latent_class" if term == "1" else f"latent_class:{term}" for term in parsed.terms]
-    return " + ".join(["~ 0", *terms, *(offset.label for offset in parsed.offsets)])
+    shared = [*(offset.label for offset in parsed.offsets), *(x.text for x in parsed.random)]
+    return " + ".join(["~ 0", *terms, *shared])
 
 
 def _durations(given: Any) -> Numbers | None:

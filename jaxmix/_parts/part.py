@@ -28,11 +28,14 @@ class Link(enum.Enum):
     LOGIT = "logit"
     CLOGLOG = "complementary log-log"
     IDENTITY = "identity"
+    ATANH = "atanh"
 
     def inverse(self, value: np.ndarray) -> np.ndarray:
         """From the link scale to the natural one."""
         if self is Link.LOGIT:
             return expit(value)
+        if self is Link.ATANH:
+            return np.tanh(value)
         with np.errstate(over="ignore"):
             if self is Link.CLOGLOG:
                 return -np.expm1(-np.exp(value))
@@ -42,6 +45,8 @@ class Link(enum.Enum):
         """From the natural scale to the link one."""
         if self is Link.LOGIT:
             return logit(value)
+        if self is Link.ATANH:
+            return np.arctanh(value)
         if self is Link.CLOGLOG:
             return np.log(-np.log1p(-value))
         return np.log(value) if self is Link.LOG else value
@@ -50,6 +55,8 @@ class Link(enum.Enum):
         """The derivative of `inverse`."""
         if self is Link.LOGIT:
             return expit(value) * expit(-value)
+        if self is Link.ATANH:
+            return 1 - np.tanh(value) ** 2
         if self is Link.CLOGLOG:
             return np.exp(value - Link.LOG.inverse(value))
         return self.inverse(value) if self is Link.LOG else np.ones_like(value)

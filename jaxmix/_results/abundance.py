@@ -8,6 +8,7 @@ import pandas as pd
 
 from jaxmix._errors import DataError, DataWarning, ModelError, counted, listing, warn
 from jaxmix._likelihood import visits
+from jaxmix._likelihood.mixed.engine import MixedEngine
 from jaxmix._results import encounters, groups, prediction, selection
 from jaxmix._results.estimate import Estimate, above, share
 from jaxmix._results.solution import Solution, critical_value
@@ -27,7 +28,9 @@ def by_population(solution: Solution, level: float) -> pd.DataFrame:
         for name in ("exposed", "exposed_sd"):
             valid = binding.coefficients.predictors["coverage"].valid
             columns[name] = np.where(valid, columns[name], np.nan)
-    columns["chance_seen"] = np.where(binding.known, visits.chance_seen(binding, theta), np.nan)
+    chance = columns.pop("chance_seen", None)
+    chance = visits.chance_seen(binding, theta) if chance is None else chance
+    columns["chance_seen"] = np.where(binding.known, chance, np.nan)
     if len(vague := np.flatnonzero(binding.known & np.isnan(columns["mode"]))):
         where = listing([binding.populations.describe(i) for i in vague[:4]], total=len(vague))
         warn(f"N is too uncertain for a mode or an interval at {where}.", DataWarning)
@@ -89,23 +92,29 @@ def total(
         if solution.binding.model.abundance is None:
             note = f"Horvitz-Thompson estimate from {counted(int(seen), 'animal')} seen."
             note += encounters.caveats(solution.binding, per_visit=False)
-    elif exposed:
-        raise ModelError("Only surveyed sites have exposed animals, so leave newdata out.")
-    elif sites is not None or period is not None:
-        raise ModelError("Give sites and period to sum surveyed sites, or newdata, but not both.")
     else:
-        rows = prediction.rows_of(solution, prediction.abundance_groups(solution), newdata)
-        if not rows.valid.any():
-            raise DataError("No row of the new data has the covariates that abundance needs.")
+        rows, note = new_places(solution, sites, period, newdata, exposed)
         seen, (mean, variance, gradient) = 0.0, prediction.expected_total(solution, rows)
-        when = "" if solution.binding.steps is None else " in the first period"
-        note = (
-            f"Animals expected at {counted(int(rows.valid.sum()), 'place')}{when}, from covariates."
-        )
     if uncertain:
         variance += solution.se(gradient[None])[0] ** 2
     caveat = ALLOWING if uncertain else ALLOWING.replace("allows", "does not allow")
     return above(seen, float(mean), math.sqrt(max(variance, 0)), level, f"{note} {caveat}")
+
+
+def new_places(
+    solution: prediction.Point, sites: Any, period: Any, newdata: Any, exposed: bool
+) -> tuple[prediction.Rows, str]:
+    """The places in `newdata` to total over, and a note on what that total is."""
+    if exposed:
+        raise ModelError("Only surveyed sites have exposed animals, so leave newdata out.")
+    if sites is not None or period is not None:
+        raise ModelError("Give sites and period to sum surveyed sites, or newdata, but not both.")
+    rows = prediction.rows_of(solution, prediction.abundance_groups(solution), newdata)
+    if not rows.valid.any():
+        raise DataError("No row of the new data has the covariates that abundance needs.")
+    when = "" if solution.binding.steps is None else " in the first period"
+    places = counted(int(rows.valid.sum()), "place")
+    return rows, f"Animals expected at {places}{when}, from covariates."
 
 
 def occupancy(solution: Solution, sites: Any, period: Any, level: float) -> Estimate:
@@ -142,8 +151,13 @@ def chance_seen(solution: Solution, sites: Any, period: Any, level: float) -> Es
         return share(
             value, float(value * solution.se(sums.gradient)[0] / sums.mean[0]), level, note
         )
-    value = float(visits.chance_seen(binding, theta)[chosen].mean())
-    se = solution.se(visits.chance_seen_gradient(binding, theta, 1.0 * chosen)[None])[0] / size
+    if isinstance(solution.engine, MixedEngine):
+        sums = solution.engine.chance_seen(theta, chosen[None] / size)
+        value = float(sums.mean[0])
+        se = math.sqrt(sums.covariance[0, 0] + solution.se(sums.gradient)[0] ** 2)
+    else:
+        value = float(visits.chance_seen(binding, theta)[chosen].mean())
+        se = solution.se(visits.chance_seen_gradient(binding, theta, 1.0 * chosen)[None])[0] / size
     surveys = counted(size, "surveyed site" if populations.periods is None else "survey")
     note = f"The chance that an animal is counted on at least one visit, averaged over {surveys}."
     return share(value, float(se), level, note)

@@ -1,21 +1,22 @@
 """Abundance over time: totals by period, and the trend between two periods."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxmix._errors import DataError, ModelError, counted, quoted
-from jaxmix._likelihood.engine import Sums
+from jaxmix._likelihood.binding import Binding
+from jaxmix._likelihood.engine import Quantity, Sums
 from jaxmix._results import selection
 from jaxmix._results.abundance import ALLOWING
 from jaxmix._results.estimate import Estimate, above
 from jaxmix._results.solution import Solution, critical_value
 
 
-def _periods(solution: Solution) -> pd.Index:
-    periods = solution.binding.populations.periods
+def _periods(binding: Binding) -> pd.Index:
+    periods = binding.populations.periods
     if periods is None:
         raise DataError("These counts have no periods. Read them with period=<column>.")
     return periods
@@ -33,31 +34,42 @@ def totals_table(
     return table | {name: table[column] / sites for name, column in means.items()}
 
 
-def by_period(solution: Solution, sites: Any, level: float, exposed: bool) -> pd.DataFrame:
-    """The total and the mean over sites in each period that has an estimate."""
-    critical_value(level)
-    binding, periods = solution.binding, _periods(solution)
+def period_weights(
+    binding: Binding, sites: Any, exposed: bool
+) -> tuple[np.ndarray, pd.Index, Quantity]:
+    """The populations of each period that has an estimate, those periods, and what to sum."""
+    periods = _periods(binding)
     chosen = selection.estimable(binding, selection.of_sites(binding.populations, sites))
     if exposed and binding.model.coverage is not None:
-        chosen = selection.estimable(
-            binding, chosen & binding.coefficients.predictors["coverage"].valid
-        )
+        routed = binding.coefficients.predictors["coverage"].valid
+        chosen = selection.estimable(binding, chosen & routed)
     quantity = selection.quantity(binding, exposed, chosen)
     present = np.unique(binding.populations.period[chosen])
     weights = 1.0 * (chosen & (binding.populations.period == present[:, None]))
+    return weights, periods[present], quantity
+
+
+def by_period(solution: Solution, sites: Any, level: float, exposed: bool) -> pd.DataFrame:
+    """The total and the mean over sites in each period that has an estimate."""
+    critical_value(level)
+    weights, periods, quantity = period_weights(solution.binding, sites, exposed)
     sums = solution.engine.sums(solution.theta, weights, quantity)
-    table = totals_table(
-        solution, sums, weights.sum(axis=1).astype(int), weights @ binding.seen, level
-    )
-    return pd.DataFrame(table, index=periods[present])
+    sizes, seen = weights.sum(axis=1).astype(int), weights @ solution.binding.seen
+    return pd.DataFrame(totals_table(solution, sums, sizes, seen, level), index=periods)
 
 
-def trend(
-    solution: Solution, start: Any, end: Any, sites: Any, per_period: bool, level: float
-) -> Estimate:
-    """The percentage change in the total over the sites that have an estimate in both periods."""
-    z, binding, periods = critical_value(level), solution.binding, _periods(solution)
-    populations = binding.populations
+class Ends(NamedTuple):
+    """The two totals that a trend compares."""
+
+    weights: np.ndarray
+    span: float  # the periods that the change is spread over
+    since: str
+    note: str
+
+
+def ends_of(binding: Binding, start: Any, end: Any, sites: Any, per_period: bool) -> Ends:
+    """Those of the sites that have an estimate in both periods."""
+    populations, periods = binding.populations, _periods(binding)
     first = 0 if start is None else populations.locate_period(start)
     last = len(periods) - 1 if end is None else populations.locate_period(end)
     since, until = (quoted(periods[i]) for i in (first, last))
@@ -68,10 +80,22 @@ def trend(
     common = np.intersect1d(*(populations.site[members] for members in ends))
     if not len(common):
         raise DataError(f"No site has an estimate of abundance in both {since} and {until}.")
-
-    sums = solution.engine.sums(
-        solution.theta, 1.0 * (ends & np.isin(populations.site, common)), "mean"
+    elapsed = periods[last] - periods[first] if periods.dtype.kind in "iuf" else last - first
+    note = (
+        f"Percentage change{f' per {periods.name}' if per_period else ''} in the total at "
+        f"{counted(len(common), 'site')}, from {since} to {until}."
     )
+    weights = 1.0 * (ends & np.isin(populations.site, common))
+    return Ends(weights, float(elapsed) if per_period else 1.0, since, note)
+
+
+def trend(
+    solution: Solution, start: Any, end: Any, sites: Any, per_period: bool, level: float
+) -> Estimate:
+    """The percentage change in the total between two periods."""
+    z = critical_value(level)
+    weights, span, since, note = ends_of(solution.binding, start, end, sites, per_period)
+    sums = solution.engine.sums(solution.theta, weights, "mean")
     if sums.mean[0] < 1e-6:
         raise DataError(f"These sites held no animals in {since}, so there is no trend from then.")
     totals = np.maximum(sums.mean, 1e-100)
@@ -79,15 +103,8 @@ def trend(
     variance = (
         contrast @ sums.covariance @ contrast + solution.se((contrast @ sums.gradient)[None]) ** 2
     )
-    elapsed = periods[last] - periods[first] if periods.dtype.kind in "iuf" else last - first
-    span = float(elapsed) if per_period else 1.0
     rate, se = math.log(totals[1] / totals[0]) / span, math.sqrt(max(variance[0], 0)) / span
     with np.errstate(over="ignore"):
         estimate, lower, upper = 100 * np.expm1([rate, rate - z * se, rate + z * se])
-    note = (
-        f"Percentage change{f' per {periods.name}' if per_period else ''} in the total at "
-        f"{counted(len(common), 'site')}, from {since} to {until}. {ALLOWING}"
-    )
-    return Estimate(
-        float(estimate), 100 * math.exp(rate) * se, float(lower), float(upper), level, note
-    )
+    se, note = 100 * math.exp(rate) * se, f"{note} {ALLOWING}"
+    return Estimate(float(estimate), se, float(lower), float(upper), level, note)

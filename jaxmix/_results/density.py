@@ -85,7 +85,7 @@ def effective_distance(solution: Solution, level: float) -> Estimate:
     plot, span = plot_of(binding), binding.tally.layout.span
     assert span is not None
     rows = binding.kinds.example
-    own = [solution.coefficients.predictors[g.name] for g in plot._own_groups()]
+    own = [solution.given.coefficients.predictors[g.name] for g in plot._own_groups()]
     eta = {p.group.name: p(solution.theta)[p.places(rows)] for p in own}
     columns = {p.group.name: p.columns[:, p.places(rows)] for p in own}
     seen = visits.seen_at(binding, eta, columns, Records(np.zeros(len(rows))), plot)

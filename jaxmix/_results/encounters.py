@@ -141,7 +141,8 @@ def densities(
 
     seen, total, _, gradient = groups.sums(solution, grouped, "mean")
     used = np.flatnonzero(binding.used)
-    stands_for = np.exp(-visits.log_seen(binding, solution.theta).value[binding.kinds.of_row[used]])
+    log_seen = visits.log_seen(solution.given, solution.theta).value
+    stands_for = np.exp(-log_seen[binding.kinds.of_row[used]])
     animals = binding.tally.total[used] * stands_for
     walked, spread, replicates = np.zeros((3, count))
     for g in range(count):

@@ -57,12 +57,15 @@ def equilibrium(solution: Solution, newdata: Any, level: float) -> pd.DataFrame:
         raise ModelError("Only a model with dynamics has an equilibrium.")
     groups = [group.name for group in model.dynamics._groups()]
     groups += prediction.abundance_groups(solution) if model.dynamics._needs_mean() else []
-    if newdata is None and not any(solution.coefficients.predictors[x].values for x in groups):
+    # The environment's good and bad years are no part of an equilibrium.
+    terms = [x for x in solution.coefficients.effects if x.group.name != "environment"]
+    varied = [solution.coefficients.predictors[x].design.formula.covariates for x in groups]
+    if newdata is None and not (any(varied) or any(x.group.name in groups for x in terms)):
         newdata = pd.DataFrame({"row": [0]})
-    rows = prediction.rows_of(solution, groups, newdata)
+    rows = prediction.rows_of(solution, groups, newdata, terms)
     parts = (solution.binding.abundance._without_formulas(), model.dynamics._without_formulas())
     (root, se), (tiny, tiny_se), (huge, huge_se) = (
-        (value, solution.geometry.se(prediction.gradients_of(solution, rows, slopes), 1e-6))
+        (value, prediction.se_of(solution, rows, slopes))
         for value, slopes in map(
             on_rows(_solve, parts, dict(rows.eta)).get, ("root", "tiny", "huge")
         )

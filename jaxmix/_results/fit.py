@@ -1,6 +1,7 @@
 """The result of a maximum-likelihood fit, and all that can be asked of it."""
 
 import math
+from collections.abc import Iterable
 from typing import Any, Literal, final
 
 import pandas as pd
@@ -19,6 +20,7 @@ from jaxmix._results import (
     predict,
 )
 from jaxmix._results.chi_square import ChiSquare
+from jaxmix._results.effects import predicted
 from jaxmix._results.estimate import Estimate
 from jaxmix._results.forecast import Forecast
 from jaxmix._results.maximum import Maximum
@@ -55,6 +57,7 @@ class Fit(Maximum):
         level: float = 0.95,
         scale: Literal["natural", "link"] = "natural",
         per: str | None = None,
+        effects: bool | str | Iterable[str] = True,
     ) -> pd.DataFrame:
         """A quantity's `estimate`, `se`, `lower` and `upper` for each row of `newdata`.
 
@@ -71,8 +74,20 @@ class Fit(Maximum):
             level: The intervals' coverage.
             scale: "link" gives the linear predictor.
             per: The unit of area of "density", such as "ha".
+            effects: The random terms to include: all, none, or those with these groupings. The rest
+                are set to 0. A level that is new, or not given, has an effect of 0, and the
+                spread between levels widens its interval.
         """
-        return predict.predict(self._solution, group, newdata, level, scale, per)
+        return predict.predict(self._solution, group, newdata, level, scale, per, effects)
+
+    @in_float64
+    def random_effects(self, *, level: float = 0.95) -> pd.DataFrame:
+        """The predicted effects on their link scales, as lme4's `ranef` gives them.
+
+        A row has its `group`, `grouping`, `term` and `level`; the most probable value as
+        `estimate`; and an `se`, `lower` and `upper` that allow for error in the coefficients.
+        """
+        return predicted(self._solution, level)
 
     @in_float64
     def site_abundance(self, *, level: float = 0.95) -> pd.DataFrame:
@@ -258,7 +273,7 @@ class Fit(Maximum):
         count = 1 if replicates is None else whole_number("replicates", replicates)
         solution = self._trusted()
         binding = designs.at_fitted_reach(designs.completed(solution.binding))
-        found = Simulator(binding, solution.theta, seed).for_user(count)
+        found = Simulator(binding, solution.theta, seed, fitted=solution.draws).for_user(count)
         return found[0] if replicates is None else found
 
     @in_float64

@@ -34,16 +34,12 @@ def chi_square(solution: Solution, breaks: Any) -> ChiSquare:
         raise ModelError(
             "breaks= sorts exact distances into bands, and this fit has its own cells."
         )
-    tally, kinds = binding.tally, binding.kinds
+    binding = binding.given(theta, solution.draws)
+    tally = binding.tally
     if (labels := tally.layout.labels) is None:
         raise ModelError("The test needs the whole table of bands by intervals, not its margins.")
 
-    total = np.asarray(tally.whole.total)
-    if tally.layout.cell_of is None:
-        observed = np.asarray(tally.whole.counts).sum(axis=1)
-    else:
-        observed = np.bincount(tally.layout.cell_of[tally.used], total[tally.used], len(labels))
-    animals = np.bincount(kinds.of_row, total, len(kinds.example))
+    total, (observed, animals) = np.asarray(tally.whole.total), visits.pooled_cells(binding)
     expected = visits.cell_shares(binding, theta)[:, animals > 0] @ animals[animals > 0]
     # Of very many possible histories, only those that occur are listed.
     if unlisted := _unlisted(binding):
@@ -51,7 +47,7 @@ def chi_square(solution: Solution, breaks: Any) -> ChiSquare:
         labels = (*labels, "other")
         observed, expected = np.append(observed, 0), np.append(expected, rest)
     note = "The animals seen in each cell, given the number seen."
-    if overall > estimated:
+    if overall > estimated or solution.coefficients.effects:
         note += " Cells are pooled over covariates, so the degrees of freedom are approximate."
     index = pd.Index(labels, name="cell")
     test = pearson(observed, expected, index, estimated, note, merged=max(unlisted, 1))

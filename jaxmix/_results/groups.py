@@ -10,6 +10,7 @@ from jaxmix._errors import DataError, DataWarning, ModelError, counted, suggesti
 from jaxmix._likelihood.binding import Binding
 from jaxmix._likelihood.conditional_engine import ConditionalEngine
 from jaxmix._likelihood.engine import Quantity
+from jaxmix._likelihood.mixed.engine import MixedEngine
 from jaxmix._results import selection
 from jaxmix._results.solution import Solution
 
@@ -73,7 +74,8 @@ def _report_unlabelled(binding: Binding, column: str, blank: np.ndarray) -> None
 def sums(solution: Solution, groups: Groups, quantity: Quantity) -> tuple[np.ndarray, ...]:
     """By group: the animals seen, the total, its variance at known coefficients, its gradient."""
     binding, engine, size = solution.binding, solution.engine, len(groups.labels)
-    if isinstance(engine, ConditionalEngine):
+    if binding.model.abundance is None:
+        assert isinstance(engine, ConditionalEngine | MixedEngine)
         rows = binding.used & (groups.of_row >= 0)
         seen = np.bincount(groups.of_row[rows], binding.tally.total[rows], size)
         return seen, *engine.by_group(solution.theta, groups.of_row, size)

@@ -12,9 +12,10 @@ from scipy.special import ndtr
 from jaxmix._compile import in_float64
 from jaxmix._data import Counts, Detections
 from jaxmix._errors import ModelError
+from jaxmix._likelihood.coefficients import spread_link
 from jaxmix._likelihood.engine import Truncation
 from jaxmix._optimise.profile import Profile
-from jaxmix._parts import Model
+from jaxmix._parts import Link, Model
 from jaxmix._results.solution import Solution, critical_value
 
 Status = Literal["converged", "unbounded", "boundary", "unidentifiable", "failed"]
@@ -167,7 +168,9 @@ class Maximum(abc.ABC):
     def to_frame(self, level: float = 0.95) -> pd.DataFrame:
         """A row for each coefficient: `estimate`, `se`, `z`, `p_value`, `lower` and `upper`."""
         coef, se = self.coef, self.se
-        z = coef / se.where((se > 0) & np.isfinite(se))
+        # No test lies in an SD or a range whose log is 0.
+        tested = np.array([spread_link(name) is not Link.LOG for name in coef.index], dtype=bool)
+        z = coef / se.where((se > 0) & np.isfinite(se) & tested)
         table = pd.DataFrame({"estimate": coef, "se": se, "z": z, "p_value": 2 * ndtr(-z.abs())})
         if self._found is None:
             return table.assign(lower=coef, upper=coef)

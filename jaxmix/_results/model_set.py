@@ -1,7 +1,7 @@
 """The result of a model search."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple, final
 
 import numpy as np
@@ -120,7 +120,13 @@ class Selection:
 
     @in_float64
     def predict(
-        self, group: str, newdata: Any = None, *, level: float = 0.95, per: str | None = None
+        self,
+        group: str,
+        newdata: Any = None,
+        *,
+        level: float = 0.95,
+        per: str | None = None,
+        effects: bool | str | Iterable[str] = True,
     ) -> pd.DataFrame:
         """`Fit.predict`, averaged over the models by their weights, on the natural scale.
 
@@ -135,7 +141,8 @@ class Selection:
         for i, number in enumerate(weights.index):
             with silenced(i > 0):
                 solution = self._members[number].solution()
-                tables.append(predict.predict(solution, group, newdata, level, "natural", per))
+                options = level, "natural", per, effects
+                tables.append(predict.predict(solution, group, newdata, *options))
         link = predict.link_of(solution, group)
         values, errors = (
             np.array([table[name] for table in tables]) for name in ("estimate", "se")

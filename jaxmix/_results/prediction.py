@@ -14,10 +14,15 @@ from jaxmix._compile import compiled, on_rows
 from jaxmix._data import read_table
 from jaxmix._data.table import Table
 from jaxmix._errors import DataError, DataWarning, counted, listing, suggestion, warn
+from jaxmix._likelihood.binding import Binding
 from jaxmix._likelihood.coefficients import Predictor
+from jaxmix._likelihood.mixed.terms import Placed
 from jaxmix._likelihood.slots import JOINTS, joined, numbered, slot_values
 from jaxmix._parts import Abundance, Link, Predictors
-from jaxmix._results.solution import Solution
+from jaxmix._results import effects
+from jaxmix._results.solution import Blank, Solution
+
+Point = Solution | Blank
 
 _LARGEST_LOG_MEAN = 50.0
 
@@ -30,6 +35,7 @@ class Rows:
     eta: Mapping[str, Float[np.ndarray, " row"]]
     columns: Mapping[str, Float[np.ndarray, "column row"]]  # each predictor's gradient in its span
     valid: Bool[np.ndarray, " row"]
+    placed: tuple[Placed, ...] = ()  # the random terms, whose predicted effects are in `eta`
 
     def frame(self, table: Mapping[str, np.ndarray]) -> pd.DataFrame:
         """Results by row under the rows' labels, with NaN where a covariate was missing."""
@@ -37,11 +43,11 @@ class Rows:
         return pd.DataFrame(known, index=self.index)
 
 
-def rows_of(solution: Solution, groups: Iterable[str], newdata: Any) -> Rows:
+def rows_of(solution: Point, groups: Iterable[str], newdata: Any, kept: Any = True) -> Rows:
     """The groups' predictors on `newdata`, or on the data that were fitted if that is None."""
     predictors = {name: solution.coefficients.predictors[name] for name in groups}
     if newdata is None:
-        return _fitted_rows(solution, predictors)
+        return _fitted_rows(solution, predictors, kept)
     table = new_table(newdata, predictors.values())
     # Without a column for the occasion or the class, there is a row for each.
     slots = {
@@ -50,7 +56,7 @@ def rows_of(solution: Solution, groups: Iterable[str], newdata: Any) -> Rows:
     for p in predictors.values():
         if any(_by_occasion(name, table.columns, p.slots) for name in p.design.formula.variables):
             slots |= {} if "occasion" in table.columns else {"occasion": p.slots["occasion"]}
-    return new_rows(solution, predictors, table, slots)
+    return new_rows(solution, predictors, table, slots, kept=kept)
 
 
 def _by_occasion(name: str, columns: Any, slots: Mapping[str, tuple[Any, ...]]) -> list[str]:
@@ -77,8 +83,10 @@ def _crossed(index: pd.Index, slots: Mapping[str, tuple[Any, ...]]) -> pd.Index:
     return pd.MultiIndex.from_arrays([*own, *added])
 
 
-def _fitted_rows(solution: Solution, predictors: Mapping[str, Predictor]) -> Rows:
-    binding = solution.binding
+def fitted_places(
+    binding: Binding, predictors: Mapping[str, Predictor]
+) -> tuple[pd.Index, dict[str, Any]]:
+    """The fitted rows under their labels, and where each predictor has them."""
     levels = {p.group.level for p in predictors.values()}
     at: dict[str, Any]
     if "visit" in levels:
@@ -94,16 +102,28 @@ def _fitted_rows(solution: Solution, predictors: Mapping[str, Predictor]) -> Row
             for name, p in predictors.items()
         }
         index = home.index
-    return Rows(
+    return index, at
+
+
+def _with_effects(solution: Point, rows: Rows, placed: list[Placed]) -> Rows:
+    eta = dict(rows.eta)
+    for x in placed:
+        own = np.where(x.origin < 0, 0, solution.draws[x.effect.draws][x.origin])
+        added = x.loadings.by_row(np, solution.theta[x.effect.span], own)
+        eta[x.effect.group.name] = eta[x.effect.group.name] + added
+    return dataclasses.replace(rows, eta=eta, placed=tuple(placed))
+
+
+def _fitted_rows(solution: Point, predictors: Mapping[str, Predictor], kept: Any) -> Rows:
+    index, at = fitted_places(solution.binding, predictors)
+    terms = [x for x in effects.wanted(solution.coefficients, kept) if x.group.name in predictors]
+    rows = Rows(
         index,
         {name: p(solution.theta)[at[name]] for name, p in predictors.items()},
         {name: p.columns[:, at[name]] for name, p in predictors.items()},
         np.all([p.valid[at[name]] for name, p in predictors.items()], axis=0),
     )
-
-
-def _needed(predictors: Iterable[Predictor]) -> dict[str, Any]:
-    return {name: p.values[name] for p in predictors for name in p.design.formula.variables}
+    return _with_effects(solution, rows, [x.on(at[x.group.name]) for x in terms])
 
 
 def new_table(newdata: Any, predictors: Iterable[Predictor]) -> Table:
@@ -112,20 +132,27 @@ def new_table(newdata: Any, predictors: Iterable[Predictor]) -> Table:
     for p in predictors:
         occasions = range(1, len(p.slots.get("occasion", ())) + 1)
         ends = ["", *(f"{joint}{t}" for joint in JOINTS for t in occasions if len(occasions) > 1)]
-        for name, x in _needed([p]).items():
+        for name, x in ((name, p.values[name]) for name in p.design.formula.variables):
             labels += [name + end for end in ends] if isinstance(x, pd.Categorical) else []
     return read_table(newdata, text_columns=labels)
 
 
 def new_rows(
-    solution: Solution,
+    solution: Point,
     predictors: Mapping[str, Predictor],
     table: Table,
     slots: Mapping[str, tuple[Any, ...]],
     defaults: Mapping[str, float] | None = None,
+    kept: Any = True,
 ) -> Rows:
     """The predictors on each row of a table crossed with some slots, row after row."""
-    needed, defaults = [x for x in _needed(predictors.values()) if x not in slots], defaults or {}
+    terms = [x for x in effects.wanted(solution.coefficients, kept) if x.group.name in predictors]
+    read = [name for p in predictors.values() for name in p.design.formula.covariates]
+    read += [name for x in terms for name in x.design.formula.variables]
+    # Without its grouping, a row belongs to a level of its own.
+    groupings = [name for x in terms for name in x.term.grouping]
+    read += [x for x in groupings if x in table.columns or _by_occasion(x, table.columns, slots)]
+    needed, defaults = [x for x in dict.fromkeys(read) if x not in slots], defaults or {}
     split = {name: each for name in needed if (each := _by_occasion(name, table.columns, slots))}
     if absent := [name for name in needed if name not in (*table.columns, *defaults, *split)]:
         raise DataError(
@@ -150,6 +177,8 @@ def new_rows(
         columns[name] = p.transform.T @ matrix.values.T
         eta[name] = solution.theta[p.span] @ columns[name] + matrix.offset
         valid &= matrix.valid
+    placed = [x.placed(values, len(row), lambda i: table.describe_row(row[i])) for x in terms]
+    valid = np.all([valid, *(own for _, own in placed)], axis=0)
     if len(bad := np.unique(row[~valid])):
         where = listing([table.describe_row(i) for i in bad[:4]], total=len(bad))
         warn(
@@ -157,7 +186,8 @@ def new_rows(
             f"{' or '.join(map(repr, needed))}: {where}.",
             DataWarning,
         )
-    return Rows(_crossed(table.index, slots), eta, columns, valid)
+    rows = Rows(_crossed(table.index, slots), eta, columns, valid)
+    return _with_effects(solution, rows, [x for x, _ in placed])
 
 
 def _derived_slopes(abundance: Abundance, eta: Predictors, name: str) -> tuple[Any, Any]:
@@ -170,24 +200,47 @@ _derived = compiled(_derived_slopes, static_argnames="name")
 _variance = compiled(lambda abundance, eta: abundance._variance(eta))
 
 
-def _on_rows(program: Any, solution: Solution, rows: Rows, **options: Any) -> Any:
-    abundance = solution.binding.abundance._without_formulas()
-    return on_rows(program, abundance, dict(rows.eta), **options)
+def derived(binding: Binding, eta: Mapping[str, Any], name: str) -> tuple[np.ndarray, Any]:
+    """One of `derived_links` on its link scale, with its slope in each group."""
+    return on_rows(_derived, binding.abundance._without_formulas(), dict(eta), name=name)  # type: ignore[no-any-return]
 
 
-def gradients_of(solution: Solution, rows: Rows, slopes: Mapping[str, Any]) -> np.ndarray:
+def doubt_of(solution: Solution, rows: Rows, slopes: Mapping[str, Any]) -> effects.Doubt | None:
+    """How a quantity with these slopes in the groups depends on the random effects, if it does."""
+    shares = effects.scaled(rows.placed, slopes, len(rows.valid))
+    return effects.Doubt.of(solution, shares, solution.theta) if shares else None
+
+
+def se_of(solution: Solution, rows: Rows, slopes: Mapping[str, Any]) -> np.ndarray:
+    """The standard error of such a quantity."""
+    return with_doubt(
+        solution, _gradients(solution, rows, slopes), doubt_of(solution, rows, slopes)
+    )
+
+
+def with_doubt(
+    solution: Solution, gradients: np.ndarray, doubt: effects.Doubt | None
+) -> np.ndarray:
+    """Standard errors, from gradients at given effects and the doubt about those."""
+    if doubt is None:
+        return solution.geometry.se(gradients, negligible=1e-6)
+    se = solution.geometry.se(gradients + doubt.gradients, negligible=1e-4)
+    return np.asarray(np.sqrt(se**2 + doubt.variance))
+
+
+def _gradients(solution: Solution, rows: Rows, slopes: Mapping[str, Any]) -> np.ndarray:
     gradients = np.zeros((len(solution.theta), len(rows.valid)))
     for name, slope in slopes.items():
         gradients[solution.coefficients.predictors[name].span] = slope * rows.columns[name]
     return gradients.T
 
 
-def abundance_groups(solution: Solution) -> list[str]:
+def abundance_groups(solution: Point) -> list[str]:
     """The groups on which the distribution of N depends."""
     return [group.name for group in solution.binding.abundance._groups()]
 
 
-def derived_links(solution: Solution) -> dict[str, Link]:
+def derived_links(solution: Point) -> dict[str, Link]:
     """The quantities that the abundance part derives from its groups, each with its link."""
     links: dict[str, Link] = {}
     if solution.binding.model.abundance is None:
@@ -201,21 +254,37 @@ def derived_links(solution: Solution) -> dict[str, Link]:
     return links
 
 
-def derived(solution: Solution, rows: Rows, name: str) -> tuple[np.ndarray, np.ndarray]:
-    """One of `derived_links` on its link scale, with its gradient on each row."""
-    value, slopes = _on_rows(_derived, solution, rows, name=name)
-    return value, gradients_of(solution, rows, slopes)
-
-
-def expected_total(solution: Solution, rows: Rows) -> tuple[float, float, np.ndarray]:
-    """The mean, variance and gradient of the sum of N over the valid rows, none of them counted."""
-    log_mean, gradients = derived(solution, rows, "expected_abundance")
-    if (absurd := rows.valid & (log_mean > _LARGEST_LOG_MEAN)).any():
+def log_means(
+    binding: Binding, eta: Mapping[str, Any], valid: np.ndarray
+) -> tuple[np.ndarray, Any]:
+    """The log of expected abundance on new rows, with its slopes, unless it is absurd."""
+    log_mean, slopes = derived(binding, eta, "expected_abundance")
+    if (absurd := valid & (log_mean > _LARGEST_LOG_MEAN)).any():
         row = int(absurd.argmax())
         raise DataError(
             f"Row {row + 1} of the new data would hold exp({log_mean[row]:.0f}) animals. Are its "
             "covariates in the units that were fitted?"
         )
-    mean = Link.LOG.inverse(log_mean[rows.valid])
-    variance = _on_rows(_variance, solution, rows)[rows.valid].sum()
-    return float(mean.sum()), float(variance), mean @ gradients[rows.valid]
+    return log_mean, slopes
+
+
+def expected_total(solution: Solution, rows: Rows) -> tuple[float, float, np.ndarray]:
+    """The mean, variance and gradient of the sum of N over the valid rows, none of them counted."""
+    log_mean, slopes = log_means(solution.binding, rows.eta, rows.valid)
+    gradients, doubt = _gradients(solution, rows, slopes), doubt_of(solution, rows, slopes)
+    # An effect that is in doubt makes the mean log-normal.
+    spread = 0 * log_mean if doubt is None else doubt.variance
+    mean = np.where(rows.valid, Link.LOG.inverse(log_mean + spread / 2), 0)
+    eta = {**rows.eta, "abundance": rows.eta["abundance"] + spread / 2}
+    variance = on_rows(_variance, solution.binding.abundance._without_formulas(), eta)
+    variance, gradient = variance[rows.valid].sum(), mean[rows.valid] @ gradients[rows.valid]
+    if doubt is not None:
+        whole, shares = doubt.summed(mean), effects.scaled(rows.placed, slopes, len(mean))
+        variance += whole.variance[0] + (mean**2 * (np.expm1(spread) - spread))[rows.valid].sum()
+        gradient += whole.gradients[0]
+        for i in range(solution.coefficients.n_fixed, len(gradient)):
+            moved = effects.Doubt.of(
+                solution, shares, solution.theta + 1e-5 * np.eye(len(gradient))[i]
+            )
+            gradient[i] += mean @ (moved.between - doubt.between) / 2e-5
+    return float(mean.sum()), float(variance), gradient

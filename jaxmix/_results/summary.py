@@ -9,6 +9,7 @@ import pandas as pd
 from jaxmix._data import Detections
 from jaxmix._errors import counted, listing
 from jaxmix._likelihood import capacity, visits
+from jaxmix._likelihood.mixed.engine import MixedEngine
 from jaxmix._parts import Group, Link, Model
 
 if TYPE_CHECKING:
@@ -33,16 +34,14 @@ def summarise(fit: "Fit") -> str:
     """The whole summary."""
     binding = fit._solution.binding
     model, table = fit.model, fit.to_frame()
-    lines = [_title(model), _data(fit)]
+    lines = [title(model), _data(fit)]
 
-    cells = {name: _cells(row, name in fit.fixed) for name, row in table.iterrows()}
+    cells = {str(name): _cells(row, name in fit.fixed) for name, row in table.iterrows()}
     header = ["estimate", "se", "z", "p", "lower 95%", "upper 95%"]
     widths = [max(map(len, column)) + 2 for column in zip(header, *cells.values(), strict=True)]
     predictors = binding.coefficients.predictors
-    indent = max(
-        (len(term) for p in predictors.values() for term in p.terms),
-        default=0,
-    )
+    labels = [term for p in predictors.values() for term in p.terms]
+    indent = max(map(len, [*labels, *list(cells)[len(labels) :]]), default=0)
 
     def row(label: str, texts: list[str]) -> str:
         columns = "".join(text.rjust(width) for text, width in zip(texts, widths, strict=True))
@@ -56,6 +55,10 @@ def summarise(fit: "Fit") -> str:
         if predictor.terms:
             lines.append(row("", header))
             lines += [row(term, cells[f"{name}[{term}]"]) for term in predictor.terms]
+    if spreads := binding.coefficients.spreads:
+        lines += ["", "random effects:", row("", header)]
+        lines += [row(name, cells[name]) for name in list(cells)[-len(spreads) :]]
+        lines += ["", *_spreads(fit, table)]
 
     lines += [
         "",
@@ -70,12 +73,31 @@ def summarise(fit: "Fit") -> str:
     return "\n".join(lines)
 
 
+def _spreads(fit: "Fit", table: pd.DataFrame) -> list[str]:
+    """Each spread on its own scale, and how the effects were integrated out."""
+    engine, lines = fit._solution.engine, []
+    assert isinstance(engine, MixedEngine)
+    for p in engine.binding.coefficients.spreads:
+        own = table.iloc[p.span.start]
+        value, lower, upper = p.group.link.inverse(
+            own[["estimate", "lower", "upper"]].to_numpy(float)
+        )
+        if math.isfinite(own["se"]):
+            interval = f" ({lower:.3g} to {upper:.3g})" if own["se"] else ""
+            lines.append(wrapped(f"T{p.group.meaning[1:]} is {value:.3g}{interval}."))
+    nodes = engine.marginal.nodes
+    method = "Laplace's method" if nodes == 1 else f"adaptive quadrature on {nodes} nodes"
+    return [*lines, f"The effects are integrated out by {method}."]
+
+
 def _heading(model: Model, group: Group) -> str:
     if group.name == "adjustment":
         return f"adjustment: {model.detection._plot().adjustment} series   (its terms' weights)"
     if group.name == "coverage" and model.coverage is not None:
         return f"coverage: alpha   (the share exposed is exp(alpha / {model.coverage.column}))"
     scale = "" if group.link is Link.IDENTITY else f"{group.link.value} of "
+    if group.name == "environment" and model.dynamics is not None:
+        return f"environment: {model.dynamics.environment}   ({group.meaning})"
     return f"{group.name}: {group.formula}   ({scale}{group.meaning})"
 
 
@@ -116,7 +138,7 @@ def _caution(fit: "Fit") -> str | None:
     return None
 
 
-def _title(model: Model) -> str:
+def title(model: Model) -> str:
     title = f"{type(model.detection).__name__} detection"
     if plot := model.detection._plot():
         title += f" ({plot.key.replace('_', '-')}, {plot.transect}s)"
@@ -150,6 +172,9 @@ def _cells(row: pd.Series, fixed: bool) -> list[str]:
         return [_number(row["estimate"]), "fixed", "", "", "", ""]
     if math.isinf(row["se"]):
         return ["none", "", "", "", "", ""]
+    if math.isnan(row["z"]):
+        estimate, se, lower, upper = (_number(row[x]) for x in ("estimate", "se", "lower", "upper"))
+        return [estimate, se, "", "", lower, upper]
     p = "<0.001" if row["p_value"] < 0.001 else f"{row['p_value']:.3f}"
     estimate, se, lower, upper = (
         _number(row[name], row["se"]) for name in ("estimate", "se", "lower", "upper")

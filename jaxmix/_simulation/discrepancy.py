@@ -42,11 +42,15 @@ def _fitted(stage: Scene, jobs: Any, count: Any) -> Any:
 
 
 def fitted_tables(
-    simulator: Simulator, theta: Float[np.ndarray, "replicate coef"], exposed: np.ndarray
+    simulator: Simulator,
+    theta: Float[np.ndarray, "replicate coef"],
+    draws: Float[np.ndarray, "replicate draw"],
+    exposed: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The counts expected of the posterior mean animals, and of the prior mean, as tables."""
     count = len(theta)
-    theta, exposed = _batches.filled((np.nan_to_num(theta), np.nan_to_num(exposed)), simulator.size)
-    found = _fitted(simulator.scene, (scene.predictors(simulator.binding, theta), exposed), count)
+    eta = simulator.binding.coefficients.stacked(np.nan_to_num(theta), draws)
+    jobs = scene.laid_out(simulator.binding, eta), np.nan_to_num(exposed)
+    found = _fitted(simulator.scene, _batches.filled(jobs, simulator.size), count)
     given, expected = (simulator.as_tables(x[:count]) for x in jax.device_get(found))
     return given, expected

@@ -1,5 +1,6 @@
 """A bound model as a process that runs forwards: populations, their changes, and the visits."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -24,19 +25,17 @@ class Drawn(NamedTuple):
     exposed: Float[_Data, "... population"]
 
 
-def predictors(
-    binding: Binding, theta: Float[np.ndarray, "*replicate coef"]
-) -> dict[str, np.ndarray]:
-    """Each group's linear predictor, laid out as a `Scene` reads it."""
-    eta = {}
-    for name, p in binding.coefficients.predictors.items():
-        values = theta[..., p.span] @ p.columns + p.offset
+def laid_out(binding: Binding, eta: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Linear predictors, perhaps with a first axis for replicates, as a `Scene` reads them."""
+    found = {}
+    for name, values in eta.items():
+        p = binding.coefficients.predictors[name]
         if p.group.level == "step":
-            values = values.reshape(*theta.shape[:-1], len(binding.origins), -1).swapaxes(-1, -2)
+            values = values.reshape(*values.shape[:-1], len(binding.origins), -1).swapaxes(-1, -2)
         elif p.pattern is not None:
             values = values[..., p.places(np.arange(len(binding.used)))]
-        eta[name] = values
-    return eta
+        found[name] = values
+    return found
 
 
 class Scene(eqx.Module):

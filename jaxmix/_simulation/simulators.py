@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -85,13 +85,12 @@ class Surveys:
 
 
 @compiled
-def _draw(stage: Scene, eta: Any, given: Any, seed: Any, replicates: Any, count: Any) -> Any:
-    def one(replicate: Any) -> Any:
-        return stage.draw(
-            eta, given, jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), replicate)
-        )
+def _draw(stage: Scene, eta: Any, given: Any, seed: Any, jobs: Any, count: Any) -> Any:
+    def one(job: Any) -> Any:
+        key = jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), job[0])
+        return stage.draw(eta | job[1], given, key)
 
-    return _batches.each(one, replicates, count)
+    return _batches.each(one, jobs, count)
 
 
 @compiled
@@ -102,7 +101,9 @@ def _trace(part: Any, rows: Any) -> Any:
 class Simulator:
     """A model at given coefficients. Without abundance, `animals` are the true numbers by row.
 
-    By default each animal that was seen then stands for 1 / p* that could have been.
+    By default each animal that was seen then stands for 1 / p* that could have been, at the
+    `fitted` draws of any random effects. Each replicate has new effects, unless `own` gives it
+    its predictors by its number.
     """
 
     def __init__(
@@ -112,13 +113,20 @@ class Simulator:
         seed: int,
         animals: Float[np.ndarray, " row"] | None = None,
         batch_size: int | None = None,
+        fitted: Float[np.ndarray, " draw"] | None = None,
+        own: Callable[[int], dict[str, np.ndarray]] | None = None,
     ) -> None:
         self.binding, self._seed = binding, _batches.whole_number("seed", seed, 0, 2**63 - 1)
         if flaws := [flaw for flaw in visits.flaws(binding, theta) if "below" in flaw]:
             raise ModelError(f"Nothing can be drawn at these coefficients: {listing(flaws)}.")
-        self._eta, self._given = scene.predictors(binding, theta), animals
+        self._eta, self._given = (
+            scene.laid_out(binding, binding.coefficients.linear(theta)),
+            animals,
+        )
+        self._theta, self._own = theta, own or self._with_new_effects
         if binding.model.abundance is None and animals is None:
-            chance = np.maximum(visits.chance_by_row(binding, theta), 1e-300)
+            known = binding if fitted is None else binding.given(theta, fitted)
+            chance = np.maximum(visits.chance_by_row(known, theta), 1e-300)
             self._given = np.asarray(binding.tally.whole.total) / chance
         self._one_by_one = binding.tally.layout.cell_of is not None
         cells = 1 if self._one_by_one else simulated.table_of(binding.counts).size
@@ -128,6 +136,14 @@ class Simulator:
     def scene(self) -> Scene:
         """The model's parts and layout, on the device."""
         return jax.device_put(Scene.of(self.binding))  # type: ignore[no-any-return]
+
+    def _with_new_effects(self, replicate: int) -> dict[str, np.ndarray]:
+        """The predictors that differ between replicates."""
+        if not (coefficients := self.binding.coefficients).effects:
+            return {}
+        draws = np.random.default_rng([self._seed, replicate, 2]).normal(size=coefficients.n_draws)
+        eta = coefficients.linear(self._theta, draws)
+        return {x.group.name: eta[x.group.name] for x in coefficients.effects}
 
     def size_of_population(self) -> list[float]:
         """Without an abundance part, the animals that each row stands for, to a few digits."""
@@ -153,8 +169,10 @@ class Simulator:
         if self._one_by_one:
             animals, detections = zip(*map(self._animals, replicates), strict=True)
             return Surveys(binding, np.array(animals), np.array(animals), None, detections)
-        numbers = _batches.filled(np.array(replicates, dtype=np.uint32), self.size)
-        found = _draw(self.scene, self._eta, self._given, np.int64(self._seed), numbers, count)
+        each = [self._own(replicate) for replicate in replicates]
+        own = scene.laid_out(binding, {name: np.array([x[name] for x in each]) for name in each[0]})
+        jobs = _batches.filled((np.array(replicates, dtype=np.uint32), own), self.size)
+        found = _draw(self.scene, self._eta, self._given, np.int64(self._seed), jobs, count)
         counts, animals, exposed = (np.asarray(x)[:count] for x in found)
         animals, exposed = (np.where(binding.known, x, np.nan) for x in (animals, exposed))
         if (coverage := binding.coefficients.predictors.get("coverage")) is not None:
@@ -224,7 +242,8 @@ class Simulator:
         parents = np.repeat(np.arange(len(present)), present)
         marks = visits.few_marks(binding)
         luck = random.random((3 + len(marks.get("history", ())), len(parents)))
-        eta = {name: x[..., parents] for name, x in self._eta.items()}
+        eta = self._eta | scene.laid_out(binding, self._own(replicate))
+        eta = {name: x[..., parents] for name, x in eta.items()}
         found = on_rows(_trace, (binding.model.detection._without_formulas(), marks), (eta, luck))
         seen = found.pop("seen")
         own = {name: x[..., seen] for name, x in found.items()}

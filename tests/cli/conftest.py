@@ -6,7 +6,7 @@ from click.testing import CliRunner
 
 from jaxmix._cli import main
 
-CACHING = ("fit", "run", "simulate")
+CACHING = ("fit", "run", "sample", "simulate")
 
 
 class Command:

@@ -1,0 +1,1 @@
+"""Bayesian inference: priors, NUTS on the summed likelihood, and the posterior."""

@@ -1,0 +1,101 @@
+"""How well a posterior predicts a site that it has not seen: WAIC and leave-one-out."""
+
+import dataclasses
+import math
+import warnings
+from typing import Any, final
+
+import numpy as np
+import pandas as pd
+from scipy.special import logsumexp
+
+from jaxmix import _batches
+from jaxmix._bayes import export
+from jaxmix._errors import SamplingWarning, counted, listing, quoted, warn
+from jaxmix._likelihood.surface import Direct, conditional_surface, sites_of_units
+from jaxmix._results.ensemble import Ensemble
+
+# The limits that Vehtari, Gelman & Gabry (2017) advise.
+_PARETO_K, _VARIANCE = 0.7, 0.4
+
+
+@final
+@dataclasses.dataclass(frozen=True)
+class Elpd:
+    """The expected log predictive density, summed over sites. Higher is better.
+
+    Attributes:
+        method: "loo" or "waic".
+        p: The effective number of parameters.
+        pointwise: Each site's `elpd` and `p`, and for "loo" its `pareto_k`.
+    """
+
+    method: str
+    elpd: float
+    se: float
+    p: float
+    pointwise: pd.DataFrame
+
+    def __repr__(self) -> str:
+        return (
+            f"elpd_{self.method} {self.elpd:.2f} (SE {self.se:.2f}), with {self.p:.1f} effective "
+            f"parameters; {-2 * self.elpd:.2f} on the scale of AIC. See .pointwise."
+        )
+
+
+def pointwise(sets: Ensemble) -> pd.DataFrame:
+    """The log-likelihood of each site with counts, or of each animal if there is only one site."""
+    binding = sets.binding
+    conditional = binding.model.abundance is None
+    surface = conditional_surface(binding, by_row=True) if conditional else Direct(sets.pure, 0)
+    owner, labels = sites_of_units(binding), binding.counts.sites
+    kept = np.bincount(binding.counts._site[binding.used], minlength=len(labels)) > 0
+    if conditional and kept.sum() == 1:
+        owner, kept = np.arange(len(owner)), binding.used
+        labels = pd.RangeIndex(len(owner), name="row")
+
+    def of_sets(numbers: range) -> np.ndarray:
+        each = (surface(sets.eta(i)).by_unit for i in numbers)
+        return np.array([np.bincount(owner, x, len(labels))[kept] for x in each])
+
+    first, rest = of_sets(range(1)), _batches.spans(len(sets) - 1, 50)
+    found = _batches.in_threads(lambda x: of_sets(range(x.start + 1, x.stop + 1)), rest)
+    return pd.DataFrame(np.concatenate([first, *found]), columns=labels[kept])
+
+
+def _fit_of(table: pd.DataFrame) -> np.ndarray:
+    return np.asarray(logsumexp(table.to_numpy(), axis=0) - math.log(len(table)))
+
+
+def _result(method: str, table: pd.DataFrame, elpd: np.ndarray, **more: np.ndarray) -> Elpd:
+    p = _fit_of(table) - elpd
+    by_site = pd.DataFrame({"elpd": elpd, "p": p, **more}, index=table.columns)
+    return Elpd(method, float(elpd.sum()), math.sqrt(len(p) * elpd.var()), float(p.sum()), by_site)
+
+
+def _doubt(table: pd.DataFrame, poor: np.ndarray, fault: str, advice: str) -> None:
+    if poor.any():
+        where = listing([quoted(x) for x in table.columns[poor][:4]], total=int(poor.sum()))
+        warn(f"{fault} at {counted(int(poor.sum()), 'site')} ({where}). {advice}", SamplingWarning)
+
+
+def waic(table: pd.DataFrame) -> Elpd:
+    """Watanabe's criterion, with the variance of the log-likelihood as its penalty."""
+    variance = table.to_numpy().var(axis=0)
+    fault = f"WAIC is unreliable: the log-likelihood has a variance above {_VARIANCE}"
+    _doubt(table, variance > _VARIANCE, fault, "Use `loo`.")
+    return _result("waic", table, _fit_of(table) - variance)
+
+
+def loo(table: pd.DataFrame, exported: Any) -> Elpd:
+    """ArviZ's estimate, with its warning put in the user's labels."""
+    library = export.arviz()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        # A coefficient that is held would make the relative efficiency NaN, so 1 stands for it.
+        found = library.loo(exported, pointwise=True, reff=1.0)
+    elpd = found.loo_i if hasattr(found, "loo_i") else found.elpd_i
+    shapes = np.asarray(found.pareto_k)
+    advice = "Each has much sway over the posterior, as a site with an effect of its own does."
+    _doubt(table, shapes > _PARETO_K, f"LOO is unreliable: Pareto's k is above {_PARETO_K}", advice)
+    return _result("loo", table, np.asarray(elpd), pareto_k=shapes)

@@ -1,0 +1,95 @@
+"""Quantities that depend on the random effects, averaged over those effects' posterior.
+
+An item is a population or a row, and depends on the slots of one unit, its owner.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+from scipy import sparse
+
+from jaxmix._likelihood.mixed.integral import Integral
+from jaxmix._likelihood.mixed.local import Slots
+
+_Items = dict[str, Float[np.ndarray, " item"]]
+_Owner = Int[np.ndarray, " item"]
+
+# Nodes further out hold next to no weight, and may ask for more animals than any grid has.
+_NODES, _OPEN_NODES = 15, 7
+_REACH = 3**0.5  # matches a normal's fourth moment
+
+
+class Averages(NamedTuple):
+    """Each quantity's mean and variance, and its best linear form in the owner's slots."""
+
+    mean: _Items
+    variance: _Items
+    slopes: dict[str, Float[np.ndarray, "item slot"]]
+    residual: _Items  # the variance about that form
+
+
+def over_effects(
+    integral: Integral, function: Callable[[Slots], _Items], owner: _Owner
+) -> Averages:
+    """By quadrature, or else from two points on each axis of a unit's covariance."""
+    found = Averages({}, {}, {}, {})
+    local, mode = integral.local, integral.mode
+    if integral.nodes is not None:
+        count = _NODES if local.binding.steps is None else _OPEN_NODES
+        nodes, level = Integral(local, mode, count).nodes, local.shared_levels()
+        assert nodes is not None and level is not None
+        slots = nodes.points @ mode.reach.T
+        weights = np.pad(nodes.weights, [(0, 0), (0, 1)], constant_values=1 / count)[
+            :, level[owner]
+        ]
+        values = [function(x[:, None]) for x in slots]
+        away = slots[:, owner] - (weights * slots[:, owner]).sum(axis=0)
+        spread = (weights * away**2).sum(axis=0)
+        for name in values[0]:
+            own = np.where(weights > 0, [x[name] for x in values], 0)
+            mean = found.mean[name] = (weights * own).sum(axis=0)
+            found.variance[name] = (weights * (own - mean) ** 2).sum(axis=0)
+            slope = (weights * (own - mean) * away).sum(axis=0) / np.maximum(spread, 1e-300)
+            found.slopes[name] = slope[:, None]
+            found.residual[name] = np.maximum(found.variance[name] - slope**2 * spread, 0)
+        return found
+
+    centre, roots = (mode.reach @ integral.mean).reshape(mode.slots.shape), integral.roots
+    middle = function(centre)
+    sides = [
+        [function(centre + x * axis) for x in (_REACH, -_REACH)] for axis in roots.T.swapaxes(1, 2)
+    ]
+    inverse = np.linalg.pinv(roots, rcond=1e-7)[owner]
+    for name, here in middle.items():
+        ahead, behind = (np.array([pair[i][name] for pair in sides]) for i in (0, 1))
+        first, second = (ahead - behind) / (2 * _REACH), (ahead + behind - 2 * here) / _REACH**2
+        found.mean[name] = here + second.sum(axis=0) / 2
+        found.slopes[name] = np.einsum("ai,ias->is", first, inverse)
+        found.residual[name] = (second**2).sum(axis=0) / 2
+        found.variance[name] = (first**2).sum(axis=0) + found.residual[name]
+    return found
+
+
+def loadings(integral: Integral, found: Averages, name: str, owner: _Owner, weights: Any) -> Any:
+    """How weighted sums of a quantity depend on the draws."""
+    slopes, reach = np.nan_to_num(found.slopes[name]), integral.mode.reach
+    columns = owner[:, None] * slopes.shape[1] + np.arange(slopes.shape[1])
+    starts = np.arange(0, slopes.size + 1, slopes.shape[1])
+    shape = (len(owner), reach.shape[0])
+    by_item = sparse.csr_array((slopes.ravel(), columns.ravel(), starts), shape=shape)
+    return (sparse.csr_array(weights) @ by_item @ reach).toarray()
+
+
+def covariance(
+    integral: Integral, found: Averages, name: str, owner: _Owner, weights: Any
+) -> Float[np.ndarray, "sum sum"]:
+    """The covariance that the effects give to weighted sums of a quantity."""
+    linear, weights = loadings(integral, found, name, owner, weights), sparse.csr_array(weights)
+    rest = weights @ sparse.diags_array(np.nan_to_num(found.residual[name])) @ weights.T
+    if integral.nodes is None:
+        return np.asarray(linear @ integral.mode.precision.solve(linear.T) + rest.toarray())
+    points, chance = integral.nodes
+    spread = (chance * (points - integral.mean) ** 2).sum(axis=0)
+    return np.asarray((linear * spread) @ linear.T + rest.toarray())

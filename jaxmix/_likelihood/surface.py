@@ -1,0 +1,216 @@
+"""A likelihood in its linear predictors, row by row, with its gradient in each.
+
+That is all that random effects and a sampler need of a model. The likelihood is a sum over
+independent units: closed populations, the sites of an open model, or the rows of a conditional one.
+"""
+
+import abc
+import functools
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Protocol, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxmix._compile import compiled, flattened
+from jaxmix._likelihood import conditional, packing
+from jaxmix._likelihood.binding import Binding
+from jaxmix._likelihood.blocks import places_of, rows_by_level
+from jaxmix._likelihood.closed import Closed
+from jaxmix._likelihood.conditional import Conditional
+from jaxmix._likelihood.engine import checked_bound
+
+_Data = Array | np.ndarray
+Eta = Mapping[str, Float[_Data, " _row"]]
+Places = Mapping[str, Int[_Data, "..."]]  # rows of each predictor, with -1 for padding
+
+
+class Scores(NamedTuple):
+    """A likelihood at some predictors."""
+
+    by_unit: Float[Any, " unit"]
+    slopes: dict[str, Any]  # of the whole log-likelihood, on each predictor's rows
+    lost: Float[Any, " unit"]  # the posterior mass of N beyond the bound
+
+
+def gathered(xp: Any, eta: Eta, places: Places) -> dict[str, Any]:
+    """The predictors at some places, and zero on padding."""
+    return {name: xp.where(at < 0, 0, xp.asarray(eta[name])[at]) for name, at in places.items()}
+
+
+def scattered(values: Array, places: Any, size: int) -> Array:
+    """Values added up by their places, without those on padding."""
+    at = jnp.where(places < 0, size, places).ravel()
+    return jnp.zeros(size, values.dtype).at[at].add(values.ravel(), mode="drop")
+
+
+class Pure(eqx.Module):
+    """The likelihood with its data, as a pure function."""
+
+    units: int = eqx.field(static=True)
+
+    @abc.abstractmethod
+    def __call__(self, eta: Eta) -> Scores:
+        """The likelihood at these predictors."""
+
+    @property
+    @abc.abstractmethod
+    def widest(self) -> int | None:
+        """The largest bound on N, or None for an exact sum."""
+
+
+@jax.custom_jvp
+def total(pure: Pure, eta: Eta) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    """The log-likelihood, for autodiff to take one derivative of; and the mass that it loses."""
+    by_unit, _, lost = pure(eta)
+    return by_unit.sum(), lost.sum()
+
+
+@total.defjvp
+def _total_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+    by_unit, slopes, lost = primals[0](primals[1])
+    change = sum((x * tangents[1][name]).sum() for name, x in slopes.items())
+    return (by_unit.sum(), lost.sum()), (change, jnp.zeros((), lost.dtype))
+
+
+@final
+class PureClosed(Pure):
+    """Closed populations."""
+
+    likelihood: Closed  # without its columns and offsets
+    places: Places
+    members: Int[_Data, "block site"]
+
+    @property
+    def widest(self) -> int | None:
+        return None if self.likelihood.bound is None else int(self.likelihood.bound)
+
+    def __call__(self, eta: Eta) -> Scores:
+        by_site, slopes, lost = jax.lax.map(
+            lambda each: self.likelihood.scores(*each),
+            (gathered(jnp, eta, self.places), self.likelihood.blocks),
+        )
+        slopes = {x: scattered(slopes[x], at, len(eta[x])) for x, at in self.places.items()}
+        by_unit, lost = (scattered(x, self.members, self.units) for x in (by_site, lost))
+        return Scores(by_unit, slopes, lost)
+
+
+@final
+class PureConditional(Pure):
+    """The animals that were seen. The pairs follow the likelihood's two sums."""
+
+    likelihood: Conditional
+    places: tuple[Places, Places]
+    constants: Float[_Data, " unit"]
+
+    @property
+    def widest(self) -> None:
+        return None
+
+    def __call__(self, eta: Eta) -> Scores:
+        by_unit, slopes = jnp.asarray(self.constants), jax.tree.map(jnp.zeros_like, dict(eta))
+        for (term, rows), places in zip(self.likelihood.sums(), self.places, strict=True):
+
+            def of_block(each: tuple, term: Any = term) -> tuple[Array, Any]:
+                value, pull_back = jax.vjp(functools.partial(term, each[1]), each[0])
+                return value, pull_back(jnp.ones_like(value))[0]
+
+            value, own = jax.lax.map(of_block, (gathered(jnp, eta, places), rows))
+            by_unit += scattered(value, rows.row, self.units)
+            slopes = {x: slopes[x] + scattered(own[x], places[x], len(eta[x])) for x in slopes}
+        return Scores(by_unit, slopes, 0 * by_unit)
+
+
+class Surface(Protocol):
+    """The likelihood behind methods that take and give NumPy arrays."""
+
+    ceiling: int  # the largest N that a grid may reach
+
+    def __call__(self, eta: Eta) -> Scores:
+        """The likelihood, on the bounds as they stand."""
+
+    def settle(self, eta: Eta, narrowing: bool = False) -> bool:
+        """Make the bounds on N wide enough here, and say whether that changed them."""
+
+    def pure(self, room: float = 1.25) -> Pure:
+        """The likelihood, on bounds this much wider than those that it has been found to need."""
+
+    def widest(self) -> int | None:
+        """The largest bound in use, or None for an exact sum."""
+
+
+_scores = compiled(lambda pure, eta: pure(eta))
+
+
+class Direct:
+    """A `Surface` with no bounds to choose."""
+
+    def __init__(self, pure: Pure, ceiling: int) -> None:
+        self._pure, self.ceiling = pure, ceiling
+
+    @functools.cached_property
+    def _argument(self) -> Any:
+        return flattened(jax.device_put(self._pure))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_argument"}
+
+    def __call__(self, eta: Eta) -> Scores:
+        by_unit, slopes, lost = _scores(self._argument, dict(eta))
+        slopes = {name: np.asarray(x) for name, x in slopes.items()}
+        return Scores(np.asarray(by_unit), slopes, np.asarray(lost))
+
+    def settle(self, eta: Eta, narrowing: bool = False) -> bool:
+        return False
+
+    def pure(self, room: float = 1.25) -> Pure:
+        return self._pure
+
+    def widest(self) -> int | None:
+        return self._pure.widest
+
+
+def closed_surface(binding: Binding, max_abundance: int | None, unsurveyed: bool = False) -> Direct:
+    """The surface of closed populations. Those without counts have a place on request."""
+    bound = checked_bound(binding, max_abundance, packing.LARGEST_BOUND)
+    likelihood, members, units = packing.pack(binding, bound, unsurveyed=unsurveyed)
+    blocks = likelihood.blocks._replace(columns={}, offsets={})
+    places = places_of(binding.coefficients.predictors, rows_by_level(binding, members))
+    pure = PureClosed(units, eqx.tree_at(lambda x: x.blocks, likelihood, blocks), places, members)
+    return Direct(pure, packing.ceiling(binding) if bound is None else bound)
+
+
+def conditional_surface(binding: Binding, by_row: bool) -> Direct:
+    """The surface of single animals. Those that are alike share a unit, unless it is `by_row`."""
+    found = conditional.pack(binding, merged=not by_row)
+    predictors = binding.coefficients.predictors
+    places = [places_of(predictors, {"visit": x.row}) for x in (found.animals, found.kinds)]
+    bare = [x._replace(columns={}, offsets={}) for x in (found.animals, found.kinds)]
+    likelihood = eqx.tree_at(lambda x: [x.animals, x.kinds], found, bare)
+    constants = conditional.constants(binding)
+    pure = PureConditional(len(binding.used), likelihood, (places[0], places[1]), constants)
+    return Direct(pure, 0)
+
+
+def sites_of_units(binding: Binding) -> Int[np.ndarray, " unit"]:
+    """The site that each unit belongs to."""
+    return binding.counts._site if binding.model.abundance is None else binding.origins.site
+
+
+def units_of_rows(binding: Binding) -> dict[str, Int[np.ndarray, " _row"]]:
+    """The unit of each row of each predictor, in a binding whose visits are not merged."""
+    conditional = binding.model.abundance is None
+    origin = np.arange(len(binding.origins))
+    by_level = {
+        "visit": np.arange(len(binding.used)) if conditional else binding.origins.of_row,
+        "population": origin,
+        "survey": origin if binding.steps is None else binding.populations.site,
+        "step": origin if binding.steps is None else binding.steps.site,
+    }
+    return {
+        name: np.resize(by_level[p.group.level], len(p.used))
+        for name, p in binding.coefficients.predictors.items()
+    }
