@@ -1,9 +1,10 @@
 """Several chains through a shared warm-up, and on to their draws."""
 
 import concurrent.futures
+import contextlib
 import dataclasses
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -13,6 +14,7 @@ import numpy as np
 from jaxmix import _batches
 from jaxmix._bayes.mode import Centre
 from jaxmix._bayes.nuts import DEEPEST, Chain, Trace
+from jaxmix._bayes.space import Space
 from jaxmix._bayes.target import Follower, Linear, Target
 from jaxmix._compile import flattened, in_float64
 from jaxmix._errors import ModelError
@@ -54,6 +56,24 @@ class _Stopped(Exception):
 def mean_loss(trace: Trace) -> float:
     """The share of the posterior that the bounds on N cut off."""
     return float(np.minimum(np.nan_to_num(trace.lost, nan=1), 1).mean())
+
+
+@contextlib.contextmanager
+def compiling(binding: Binding, bound: int | None, space: Space) -> Iterator[None]:
+    """Compile the sampler beside other work, where its shapes do not wait on the mode."""
+
+    @in_float64
+    def run() -> None:
+        size, chain = space.basis.shape[1], Chain(0, 0, 0.8)
+        pure, form = surface_for(binding, bound).pure(), Linear.of(binding.coefficients)
+        target = Target(pure, form, space, np.zeros(size), np.eye(size), None)
+        chain.tune_from(1.0)
+        chain.put(flattened(jax.device_put(target)), np.zeros(size))
+
+    with concurrent.futures.ThreadPoolExecutor(1) as pool:
+        if binding.steps is None and not binding.coefficients.effects and _batches.has_cores():
+            pool.submit(run)
+        yield
 
 
 class Chains:

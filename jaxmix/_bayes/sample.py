@@ -8,8 +8,9 @@ import numpy as np
 from jaxmix._batches import whole_number
 from jaxmix._bayes import mode
 from jaxmix._bayes import priors as prior_terms
-from jaxmix._bayes.chains import Chains, Settings, mean_loss
+from jaxmix._bayes.chains import Chains, Settings, compiling, mean_loss
 from jaxmix._bayes.posterior import Posterior
+from jaxmix._bayes.space import Space
 from jaxmix._compile import in_float64
 from jaxmix._data import Counts, Detections
 from jaxmix._errors import ModelError, SamplingWarning, TruncationWarning, warn
@@ -141,7 +142,8 @@ def sampled(
         progress, settings.chains * (settings.warmup + settings.draws), "Sampling"
     ) as tick:
         tick(0)
-        centre = mode.find(binding, bound, priors, held, points)
+        with compiling(binding, bound, Space.of(coefficients, priors, held)):
+            centre = mode.find(binding, bound, priors, held, points)
         run = Chains(binding, bound, centre, settings, tick).run()
     lost = mean_loss(run.trace)
     if bound is not None and binding.steps is None:

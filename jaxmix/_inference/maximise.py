@@ -74,15 +74,21 @@ def _stranded(summit: Summit, held: Mapping[int, float], coefficients: Coefficie
 
 
 def _from_plain(engine: Engine, held: Mapping[int, float], defaults: list[Vector]) -> list[Vector]:
-    """Starts for a model with random effects. The first is the peak without them, if any."""
+    """Starts for a model with random effects. The first is from the fit without them."""
     binding, size = engine.binding, engine.binding.coefficients.n_fixed
     plain, fixed = binding.without_effects(), {i: x for i, x in held.items() if i < size}
     points = [x[:size] for x in defaults]
     summit = maximise(engine_for(plain, engine.bound), fixed, defaults=points)[0]
-    if _stranded(summit, fixed, plain.coefficients):
-        return defaults
+    geometry, start = (
+        survey(summit, plain.coefficients.free(fixed), plain.coefficients),
+        defaults[0].copy(),
+    )
+    for p in plain.coefficients.predictors.values():
+        # A group that has run to a limit could not come back from it.
+        if not geometry.moves(p).any():
+            start[p.span] = summit.theta[p.span]
     # An open model's climbs are too dear to make from every start.
-    return [np.append(summit.theta, defaults[0][size:]), *defaults * (binding.steps is None)]
+    return [start, *defaults * (binding.steps is None)]
 
 
 def check_scale(binding: Binding, theta: Vector, role: str) -> None:

@@ -19,6 +19,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxmix._kernels.special import capped, log_rising
+from jaxmix._kernels.strips import Strips, log_series
 from jaxmix._kernels.terms import Terms
 
 _BySite = Float[Array, " site"]
@@ -31,6 +32,7 @@ class Series(NamedTuple):
 
     terms: Terms
     ratios: Float[Array, " table"]
+    strips: Strips | None = None  # the same terms, for a sum without a loop
 
 
 def no_counts(zero: _BySite) -> Series:
@@ -60,7 +62,7 @@ def log_poisson_sum(log_mean: _BySite, log_missed: _BySite, series: Series) -> _
         jnp.exp(log_mean) * jnp.expm1(log_missed)
         + series.terms.log_first
         + series.terms.peak * log_z
-        + _log_series((log_z,), series)
+        + _summed((log_z,), series)
     )
 
 
@@ -76,8 +78,14 @@ def log_negative_binomial_sum(
         + series.terms.log_first
         + peak * log_z
         + log_rising(log_size, peak)
-        + _log_series((log_z, log_size), series)
+        + _summed((log_z, log_size), series)
     )
+
+
+def _summed(point: _Point, series: Series) -> _BySite:
+    if series.strips is None:
+        return _log_series(point, series)  # type: ignore[no-any-return]
+    return log_series(point, series.terms, series.strips)
 
 
 class _Moments(NamedTuple):

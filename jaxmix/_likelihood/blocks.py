@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmix._kernels.shapes import round_up
+from jaxmix._kernels.strips import Strips
 from jaxmix._kernels.terms import Terms
 from jaxmix._likelihood.binding import Binding
 from jaxmix._likelihood.coefficients import Predictor
@@ -31,6 +32,7 @@ class Block(NamedTuple):
     records: Records
     surveyed: Bool[Array | np.ndarray, "... visit site"]
     terms: Terms
+    strips: Strips | None = None
 
 
 def linear(

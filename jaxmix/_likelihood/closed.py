@@ -84,7 +84,7 @@ class Thinned(Closed):
     def _log_sum(self, eta: Predictors, log_missed: BySite, block: Block) -> BySite:
         """The log of the sum over N of f(N) exp(N * log_missed) prod C(N, y)."""
         if self.bound is None:
-            series = exact.Series(block.terms, jnp.asarray(self.ratios))
+            series = exact.Series(block.terms, jnp.asarray(self.ratios), block.strips)
             return self.abundance._log_sum(eta, log_missed, series)
         n = np.arange(self.width, dtype=log_missed.dtype)[:, None]
         ways = grid.log_ways(jnp.asarray(block.records.total), self.width).T

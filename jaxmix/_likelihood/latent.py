@@ -207,7 +207,7 @@ class Latent:
     def __init__(self, binding: Binding, pure: Pure, bound: int | None) -> None:
         self.binding = binding
         if not isinstance(pure, PureOpen):
-            pure = closed_surface(binding, bound, unsurveyed=True).pure()
+            pure = closed_surface(binding, bound, drawing=True).pure()
         self._pure = jax.device_put(pure)
 
     def __call__(self, etas: Etas, seed: int, numbers: np.ndarray, copies: int = 1) -> Animals:

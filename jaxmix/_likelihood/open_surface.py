@@ -86,7 +86,7 @@ class OpenSurface:
         spans = tuple((name, 0, 0) for name in binding.coefficients.predictors)
         self.series = Series(binding, binding.last, steps, spans)
         self._runner: Runner | None = None
-        self._placed: dict[tuple[bytes, int], Placed] = {}
+        self._placed: dict[bytes, dict[tuple[bytes, int], Placed]] = {}
         self._widest = self.ceiling
 
     def __getstate__(self) -> dict[str, Any]:
@@ -111,21 +111,24 @@ class OpenSurface:
         needs = needs if self._bound is None else np.full_like(needs, self._bound)
         return Runner(self.series, bounds.Planner(self.series, self.ceiling), needs)
 
-    def _run(self, eta: Eta) -> tuple[Pass, list[Placed]]:
+    def _run(self, eta: Eta, only: np.ndarray | None = None) -> tuple[Pass, list[Placed]]:
         runner = self._runner = self._runner or self._first(eta)
-        before, now = self._placed, {}
+        if only is not None and (only & (self.series.last >= 0)).any():
+            runner = runner.part(only)
+        before, now = self._placed.get(part := b"" if only is None else only.tobytes(), {}), {}
 
         def program(model: Open, chunk: Chunk, members: np.ndarray) -> ChunkScores:
             key = members.tobytes(), int(chunk.bound)
             now[key] = before.get(key) or self._place(chunk, members)
             return _scores(model, now[key].filled(np, eta))  # type: ignore[no-any-return]
 
-        found, self._placed = runner.once(program), now
-        self._widest = max(batch.bound for batch in found.batches)
+        found, self._placed[part] = runner.once(program), now
+        if only is None:
+            self._widest = max(batch.bound for batch in found.batches)
         return found, [now[x.members.tobytes(), x.bound] for x in found.batches]
 
-    def __call__(self, eta: Eta) -> Scores:
-        found, placed = self._run(eta)
+    def __call__(self, eta: Eta, only: np.ndarray | None = None) -> Scores:
+        found, placed = self._run(eta, only)
         slopes = {}
         for name, x in eta.items():
             pairs = [

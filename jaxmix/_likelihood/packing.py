@@ -6,8 +6,9 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxmix._errors import DataError
+from jaxmix._kernels import strips
 from jaxmix._kernels.shapes import round_up
-from jaxmix._kernels.terms import tabulate
+from jaxmix._kernels.terms import Terms, tabulate
 from jaxmix._likelihood.binding import Binding
 from jaxmix._likelihood.blocks import blocks_of, dealt
 from jaxmix._likelihood.closed import Closed, Thinned
@@ -17,6 +18,7 @@ from jaxmix._likelihood.tiled import Tiled
 LARGEST_BOUND = 1_000_000
 
 _BLOCK, _TILED_BLOCK = 512, 64
+_MOST_IN_STRIPS = 1 << 17
 _GRID_CELLS = 1 << 18  # in one block of the truncated grid
 # Tabulating a site's exact sum takes time in the square of its length: about 20 s at this one.
 _MOST_TERMS = 100_000
@@ -41,8 +43,18 @@ def ceiling(binding: Binding) -> int:
     return min(max(60 * int(binding.seen.max()), 8192), LARGEST_BOUND)
 
 
-def pack(binding: Binding, bound: int | None, *, unsurveyed: bool = False) -> Packed:
-    """Lay the data out in blocks. Populations without counts are kept only on request."""
+def pack(
+    binding: Binding,
+    bound: int | None,
+    *,
+    unsurveyed: bool = False,
+    block: int = _BLOCK,
+    repeated: bool = False,
+) -> Packed:
+    """Lay the data out in blocks. Populations without counts are kept only on request.
+
+    If the likelihood is to be `repeated` very many times, a small survey's is cut into strips.
+    """
     totals, binomial = binding.totals, binding.model.detection._binomial
     is_exact = binomial and bound is None
     if is_exact:
@@ -54,17 +66,24 @@ def pack(binding: Binding, bound: int | None, *, unsurveyed: bool = False) -> Pa
     present = present[np.argsort(work[present], kind="stable")]
 
     size = round_up(len(binding.populations), bits=1, least=32)
-    size = min(size, _BLOCK if binomial else _TILED_BLOCK)
+    size = min(size, block, _BLOCK if binomial else _TILED_BLOCK)
     width = round_up(bound + 1, least=16) if binomial and bound is not None else 0
     if width:
         size = min(size, round_up(_GRID_CELLS // (width * len(totals)), bits=1))
+    cut = repeated and is_exact and work.max() > 2 * strips.WIDTH
+    if cut := cut and (work + strips.WIDTH).sum() < _MOST_IN_STRIPS:
+        size = round_up(len(binding.populations), bits=4, least=32)
     members = dealt(present, size, len(binding.populations))
+    blocks = blocks_of(binding, members, terms)
+    if cut:
+        own = strips.cut(Terms(*(x[0] for x in blocks.terms)), ratios)
+        blocks = blocks._replace(strips=strips.Strips(*(x[None] for x in own)))
 
     bound = ceiling(binding) if bound is None and not binomial else bound
     shared = (
         binding.abundance._without_formulas(),
         Observer.of(binding),
-        blocks_of(binding, members, terms),
+        blocks,
         None if bound is None else np.asarray(bound, dtype=np.int32),
         binding.coefficients.spans,
     )

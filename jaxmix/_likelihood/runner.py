@@ -60,14 +60,33 @@ class Runner:
         self._compiled: set[int] = set()
         self._batches: list[bounds.Batch] = []
         self._inputs: dict[int, tuple[Open, Chunk]] = {}
+        self._parts: dict[bytes, Runner] = {}
+        self._frozen = False
+
+    def part(self, wanted: np.ndarray) -> "Runner":
+        """A runner for some of the sites. Each stays on its grid, so its results are the same."""
+        batches = self._plan()
+        if (key := wanted.tobytes()) not in self._parts:
+            part = self._parts[key] = Runner(self.series, self.planner, self.needs)
+            part._compiled, part._frozen = self._compiled, True
+            for width, bound, size in dict.fromkeys(
+                (x.width, x.bound, len(x.members)) for x in batches
+            ):
+                members = np.concatenate([x.members for x in batches if x.width == width])
+                members = members[(members >= 0) & wanted[members]]
+                members = np.pad(members, (0, -len(members) % size), constant_values=-1)
+                part._batches += [bounds.Batch(width, bound, x) for x in members.reshape(-1, size)]
+        return self._parts[key]
 
     def _plan(self) -> list[bounds.Batch]:
         """The batches in hand, unless one has become too narrow or others would be much faster."""
+        if self._frozen:
+            return self._batches
         sites, needs = self.series.sites, np.append(self.needs.clip(max=self.planner.ceiling), 0)
         new, old = self.planner.plan(sites, self.needs[sites]), self._batches
         enough = all((needs[batch.members] <= batch.bound).all() for batch in old)
         if not (old and enough and bounds.cost(new) > 0.85 * bounds.cost(old)):
-            self._batches, self._inputs = new, {}
+            self._batches, self._inputs, self._parts = new, {}, {}
         return self._batches
 
     def once(self, program: Program) -> Pass:

@@ -129,8 +129,8 @@ class Surface(Protocol):
 
     ceiling: int  # the largest N that a grid may reach
 
-    def __call__(self, eta: Eta) -> Scores:
-        """The likelihood, on the bounds as they stand."""
+    def __call__(self, eta: Eta, only: np.ndarray | None = None) -> Scores:
+        """The likelihood, on the bounds as they stand. Units not among `only` may be left out."""
 
     def settle(self, eta: Eta, narrowing: bool = False) -> bool:
         """Make the bounds on N wide enough here, and say whether that changed them."""
@@ -158,7 +158,7 @@ class Direct:
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_argument"}
 
-    def __call__(self, eta: Eta) -> Scores:
+    def __call__(self, eta: Eta, only: np.ndarray | None = None) -> Scores:
         by_unit, slopes, lost = _scores(self._argument, dict(eta))
         slopes = {name: np.asarray(x) for name, x in slopes.items()}
         return Scores(np.asarray(by_unit), slopes, np.asarray(lost))
@@ -173,10 +173,12 @@ class Direct:
         return self._pure.widest
 
 
-def closed_surface(binding: Binding, max_abundance: int | None, unsurveyed: bool = False) -> Direct:
-    """The surface of closed populations. Those without counts have a place on request."""
+def closed_surface(binding: Binding, max_abundance: int | None, drawing: bool = False) -> Direct:
+    """The surface of closed populations. For `drawing` N, those without counts have a place too."""
     bound = checked_bound(binding, max_abundance, packing.LARGEST_BOUND)
-    likelihood, members, units = packing.pack(binding, bound, unsurveyed=unsurveyed)
+    # A block's search for N runs as far as its largest population needs.
+    options: Any = {"unsurveyed": True, "block": 16} if drawing else {"repeated": True}
+    likelihood, members, units = packing.pack(binding, bound, **options)
     blocks = likelihood.blocks._replace(columns={}, offsets={})
     places = places_of(binding.coefficients.predictors, rows_by_level(binding, members))
     pure = PureClosed(units, eqx.tree_at(lambda x: x.blocks, likelihood, blocks), places, members)

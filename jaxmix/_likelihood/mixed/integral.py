@@ -79,7 +79,9 @@ class Integral:
     def roots(self) -> Float[np.ndarray, "unit slot axis"]:
         """A square root of the covariance of each unit's slots."""
         sizes, axes = np.linalg.eigh(self.mode.precision.by_unit())
-        return np.asarray(axes * np.sqrt(np.maximum(sizes, 0))[:, None])
+        # The longest axis comes first, and a unit has no more of them than it has slots.
+        real = np.arange(self.local.width) < self.local.taken[:, None]
+        return np.asarray(axes[..., ::-1] * np.sqrt(np.maximum(sizes[:, ::-1], 0) * real)[:, None])
 
     @functools.cached_property
     def _bends(self) -> tuple[Slots, dict[str, np.ndarray]]:
@@ -90,10 +92,10 @@ class Integral:
         local, mode = self.local, self.mode
         by_slot = np.zeros_like(mode.slots)
         by_row = {name: np.zeros_like(x) for name, x in mode.slope.by_row.items()}
-        for axis in np.moveaxis(self.roots, 2, 0):
+        for least, axis in enumerate(np.moveaxis(self.roots, 2, 0), 1):
             length = np.linalg.norm(axis, axis=1)
             step = _STEP * axis / np.maximum(length, 1e-300)[:, None]
-            ahead, behind = (local(mode.theta, mode.slots + x) for x in (step, -step))
+            ahead, behind = (local(mode.theta, mode.slots + x, least) for x in (step, -step))
             weight = self._unit_stretch * (length / _STEP) ** 2 / 2
             by_slot += weight[:, None] * (ahead.by_slot + behind.by_slot - 2 * mode.slope.by_slot)
             for name, here in mode.slope.by_row.items():

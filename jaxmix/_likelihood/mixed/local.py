@@ -49,7 +49,7 @@ class Local:
             rank = np.arange(len(unit)) - np.searchsorted(unit, unit)
             keys.append((rows, pair, unit, level, taken[unit] + rank * width))
             taken += width * np.bincount(unit, minlength=self.units)
-        self.width = int(taken.max())
+        self.taken, self.width = taken, int(taken.max())
         if self.width > _MOST_SLOTS or self.units * self.width**2 > _MOST_ENTRIES:
             raise ModelError(
                 f"One site meets {self.width:,} random effects, which is too many to integrate "
@@ -97,16 +97,20 @@ class Local:
         eta = self.coefficients.linear(theta)
         return eta | {name: eta[name] + x @ slots.ravel() for name, x in self._to_rows.items()}
 
-    def __call__(self, theta: Vector, slots: Slots) -> Slope:
-        by_unit, by_row, lost = self.surface(self.predictors(theta, slots))
+    def __call__(self, theta: Vector, slots: Slots, least: int = 0) -> Slope:
+        """The likelihood, perhaps without the units that have fewer slots than `least`."""
+        only = self.taken >= least
+        by_unit, by_row, lost = self.surface(
+            self.predictors(theta, slots), None if only.all() else only
+        )
         by_slot = sum(x @ by_row[name] for name, x in self._to_slots.items())
         return Slope(by_unit, np.reshape(by_slot, slots.shape), by_row, lost)
 
     def curvature(self, theta: Vector, slots: Slots) -> Float[np.ndarray, "unit slot slot"]:
         """The negative Hessian of each unit's log-likelihood."""
         columns = [
-            self(theta, slots - step).by_slot - self(theta, slots + step).by_slot
-            for step in _STEP * np.eye(self.width)
+            self(theta, slots - step, least).by_slot - self(theta, slots + step, least).by_slot
+            for least, step in enumerate(_STEP * np.eye(self.width), 1)
         ]
         found = np.stack(columns, axis=2) / (2 * _STEP)
         return np.asarray((found + found.swapaxes(1, 2)) / 2)
