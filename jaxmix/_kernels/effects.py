@@ -26,6 +26,7 @@ class Loadings(eqx.Module):
     correlated: bool = eqx.field(static=True)
     # The rest is for a field. Its levels are the places, in each of its copies.
     waves: Float[_Data, "place wave"] | None = None
+    beyond: Float[_Data, " place"] | None = None  # for places outside the study: see `own_sd`
     place: Int[_Data, " level"] | None = None
     copy: Int[_Data, " level"] | None = None
     squares: Float[_Data, " wave"] | None = None
@@ -65,12 +66,23 @@ class Loadings(eqx.Module):
         root, waves = self.roots(xp, spreads)
         return xp.concatenate([xp.tile(xp.diag(root), self.levels), xp.tile(waves, self.copies)])
 
+    def own_sd(self, xp: Any, spreads: Any) -> Any:
+        """The SD of each level's own part of a field.
+
+        The waves die away outside the study. A place there takes over the variance that they lose.
+        """
+        root, waves = self.roots(xp, spreads)
+        if self.beyond is None or self.waves is None:
+            return root[0, 0] * xp.ones(self.levels)
+        lost = xp.exp(2 * spreads[0]) - root[0, 0] ** 2 - self.waves**2 @ waves**2
+        return xp.sqrt(root[0, 0] ** 2 + self.beyond * xp.maximum(lost, 0))[self.place]
+
     def by_level(self, xp: Any, spreads: Any, draws: Any) -> Any:
         """The effects, by level and slope."""
         root, waves = self.roots(xp, spreads)
-        effects = (draws[: self.own].reshape(self.levels, 1, -1) * root[None]).sum(axis=2)
         if self.waves is None:
-            return effects
+            return (draws[: self.own].reshape(self.levels, 1, -1) * root[None]).sum(axis=2)
+        effects = (draws[: self.own] * self.own_sd(xp, spreads))[:, None]
         weights = draws[self.own :].reshape(self.copies, -1) * waves[None]
         return effects + (self.waves @ weights.T)[self.place, self.copy][:, None]
 

@@ -44,6 +44,12 @@ class Waves(NamedTuple):
         across, along = (np.sin(np.pi * share[:, i, None] * self.orders[:, i]) for i in (0, 1))
         return across * along * 2 / np.sqrt(self.sides.prod())
 
+    def beyond(self, places: Float[np.ndarray, "place 2"]) -> Float[np.ndarray, " place"] | None:
+        """How far across the margin each place is, from 0 to 1. None if all are within it."""
+        inside = np.minimum(places - self.corner, self.corner + self.sides - places).min(axis=1)
+        share = np.clip(1 - inside / (_MARGIN * self.extent), 0, 1)
+        return share if (share > 1e-6).any() else None
+
 
 def spectrum(xp: Any, squares: Any, smoothness: float, log_range: Any) -> tuple[Any, Any]:
     """The SD of each wave's weight, and of what the waves leave out, for a field of variance 1.

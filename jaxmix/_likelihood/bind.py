@@ -81,6 +81,7 @@ def bind(
         _check_steps([inputs[g.name].by_row for g in groups if g.level == "step"], steps, taken)
     predictors: dict[str, Predictor] = {}
     first, effects = 0, list[terms.Effect]()
+    keys = {x.name: x for x in (counts.sites, counts.periods) if x is not None}
     merged = merged and not any(parse_formula(group.formula).random for group in groups)
     for group in groups:
         own = inputs[group.name]
@@ -90,7 +91,7 @@ def bind(
             rows = slots.Table(own.by_row, *masks[group.level])
         predictor = _predictor(group, rows, own.slots, layout, first)
         for term in predictor.design.formula.random:
-            effects.append(terms.learn(group, term, rows, predictor.valid))
+            effects.append(terms.learn(group, term, rows, predictor.valid, keys))
             predictor = dataclasses.replace(predictor, valid=effects[-1].valid)
         predictors[group.name], first = predictor, predictor.span.stop
 

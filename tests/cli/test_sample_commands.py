@@ -36,11 +36,15 @@ def posterior():
     return jm.sample(model, jm.read_counts(TABLE), seed=1, priors=PRIORS, target_accept=0.9)
 
 
+def means(found):
+    return {name: row["mean"] for name, row in found["summary"].items()}
+
+
 def test_the_command_gives_what_python_does(jaxmix, posterior):
     wanted = ["--seed", 1, "--target-accept", 0.9, "--totals", "--check", "--loo"]
     found, _ = jaxmix.json("sample", "small.csv", *FLAGS, *wanted, "--output", "out")
     assert found["converged"]
-    assert [row["mean"] for row in found["summary"]] == pytest.approx(posterior.coef.tolist())
+    assert means(found) == pytest.approx(posterior.coef.to_dict())
     assert found["total"]["estimate"] == pytest.approx(posterior.total().estimate)
     assert found["loo"]["elpd"] == pytest.approx(posterior.loo().elpd)
     assert found["priors"] == posterior.priors.to_dict()
@@ -78,7 +82,7 @@ def test_bad_flags_are_explained(jaxmix, flags, text):
 def test_a_config_samples_as_python_does(jaxmix, posterior):
     Path("a.toml").write_text(CONFIG)
     found = jaxmix.json("run", "a.toml")[0]["samples"]["plain"]
-    assert [row["mean"] for row in found["summary"]] == pytest.approx(posterior.coef.tolist())
+    assert means(found) == pytest.approx(posterior.coef.to_dict())
     assert found["total"]["se"] == pytest.approx(posterior.total().se)
 
 
@@ -93,7 +97,7 @@ def test_a_config_calibrates_the_sampler(jaxmix):
         f"[[sbc]]\nname = 'a'\ndesign = {{ sites = 15, visits = 4 }}\n{priors}"
     )
     found = jaxmix.json("run", "a.toml", "--replicates", 4, "--output", "out")[0]["sbc"]["a"]
-    assert [row["used"] for row in found["uniformity"]] == [4, 4, 4]
+    assert [row["used"] for row in found["uniformity"].values()] == [4, 4, 4]
     assert pd.read_csv("out/sbc-a-ranks.csv")["total"].between(0, 99).all()
 
 
@@ -108,7 +112,7 @@ def test_random_effects_are_fitted_with_the_nodes_given_and_written(jaxmix):
         '[data]\nfile = "small.csv"\n[[model]]\nname = "m"\nabundance = "~ (1 | site)"\nnodes = 1'
     )
     jaxmix.json("run", "a.toml", "--output", "out")
-    written = pd.read_csv("out/m-effects.csv")["estimate"]
+    written = pd.read_csv("out/1-m-effects.csv")["estimate"]
     assert written.tolist() == pytest.approx(fit.random_effects()["estimate"].tolist())
 
 

@@ -1,5 +1,7 @@
 """Random effects and the sampler's likelihood, by every route that a sum over N can take."""
 
+import dataclasses
+
 import jax
 import numpy as np
 import pytest
@@ -35,12 +37,11 @@ def test_an_effect_is_integrated_as_the_twin_on_a_grid(
         each = [twin.loglik(survey.values + 0.2 * x * moved) for x in z]
         expected += special.logsumexp(each + stats.norm.logpdf(z)) + np.log(0.25)
 
-    def varying(text):
-        return (
-            f"{text} + (1 | half)" if text == ("~ elev", "~ wind")[group == "detection"] else text
-        )
-
-    model = jax.tree.map(varying, survey.model)
+    plain = "~ wind" if group == "detection" else "~ elev"
+    part = jax.tree.map(
+        lambda x: f"{x} + (1 | half)" if x == plain else x, getattr(survey.model, group)
+    )
+    model = dataclasses.replace(survey.model, **{group: part})
     coef = survey.coef | {f"{group}[log_sd|half]": np.log(0.2)}
     found = jm.loglik(model, survey.read(), coef, max_abundance=bound)
     # Quadrature is refined to 1e-4, and on posteriors this near to normal it does far better.

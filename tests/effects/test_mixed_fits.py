@@ -167,7 +167,8 @@ def test_a_field_predicts_new_places():
     assert ((found["estimate"][:30] - truth[120:]).abs() < 3 * found["se"][:30]).all()
     # Far from every site, nothing is known of the field.
     assert found["estimate"].iloc[-1] == pytest.approx(fit.coef["abundance[Intercept]"])
-    assert found["se"].iloc[-1] > np.exp(fit.coef["abundance[log_sd|x,y]"])
+    errors = np.exp(fit.coef["abundance[log_sd|x,y]"]), fit.se["abundance[Intercept]"]
+    assert found["se"].iloc[-1] == pytest.approx(np.hypot(*errors))
 
 
 def test_single_animals_can_share_an_observers_effect():

@@ -28,4 +28,4 @@ def test_no_part_is_left_out():
 
     assert exported(Abundance) == set(cases.ABUNDANCES)
     assert exported(Detection) == set(cases.DETECTIONS)
-    assert exported(Dynamics) == set(cases.DYNAMICS) - {None}
+    assert exported(Dynamics) == set(cases.DYNAMICS) - {None} | {"Leslie"}  # only simulated

@@ -136,6 +136,7 @@ def _loadings(
     return dataclasses.replace(
         plain,
         waves=basis.at(places),
+        beyond=basis.beyond(places),
         place=place,
         copy=copy,
         squares=basis.squares,
@@ -144,8 +145,13 @@ def _loadings(
     )
 
 
-def learn(group: Group, term: RandomTerm, rows: Table, valid: np.ndarray) -> Effect:
-    """A term on the rows of its group. Levels without counts are kept, for their predictions."""
+def learn(
+    group: Group, term: RandomTerm, rows: Table, valid: np.ndarray, own: Mapping[Any, pd.Index]
+) -> Effect:
+    """A term on the rows of its group. Levels without counts are kept, for their predictions.
+
+    `own` has the labels of the survey's keys, which a formula may have been given as text.
+    """
     size, where = len(rows.used), f"In the {group.name} formula, {term.text}"
     formula = parse_formula(term.slopes)
     design, matrix = formula.learn(rows.values, size, rows.used, rows.describe, rows.samples)
@@ -164,7 +170,8 @@ def learn(group: Group, term: RandomTerm, rows: Table, valid: np.ndarray) -> Eff
     # Levels keep the order of each column's own categories.
     codes = np.array([pd.factorize(x[valid], sort=True)[0] for x in keys])
     _, example, level[valid] = np.unique(codes, True, True, axis=1)
-    labels = pd.MultiIndex.from_arrays([_whole(x[valid][example]) for x in keys], names=names)
+    shown = [_shown(x[valid][example], own.get(name)) for name, x in zip(names, keys, strict=True)]
+    labels = pd.MultiIndex.from_arrays(shown, names=names)
     if len(np.unique(level[rows.used])) < 2:
         one = "place" if term.field else f"level of {listing([repr(x) for x in term.grouping])}"
         raise DataError(f"{where} has only one {one} with counts, so nothing varies. Leave it out.")
@@ -186,9 +193,12 @@ def _labels(column: Any) -> Any:
     return column if isinstance(column, np.ndarray) else pd.Categorical(column)
 
 
-def _whole(labels: Any) -> pd.Index:
-    """Numbers that label levels are shown as the whole numbers that they are."""
+def _shown(labels: Any, own: pd.Index | None) -> pd.Index:
+    """Levels as the user wrote them: a key's own labels, and whole numbers as such."""
     labels = pd.Index(np.asarray(labels))
+    if own is not None:
+        at = pd.Index(own.map(text_of)).get_indexer(labels.map(text_of))
+        labels = own[at] if (at >= 0).all() else labels
     return labels.astype(int) if labels.dtype.kind == "f" and not (labels % 1).any() else labels
 
 
@@ -225,9 +235,10 @@ def _spreads(
 def level_matrix(loadings: Loadings, spreads: Float[np.ndarray, " spread"]) -> sparse.csr_array:
     """`Loadings.by_level` as a matrix, with a row for each level and slope."""
     root, scale = loadings.roots(np, spreads)
-    own = sparse.kron(sparse.eye_array(loadings.levels), sparse.coo_array(root), format="csr")
     if loadings.waves is None:
-        return sparse.csr_array(own)
+        each = sparse.eye_array(loadings.levels)
+        return sparse.csr_array(sparse.kron(each, sparse.coo_array(root), format="csr"))
+    own = sparse.diags_array(loadings.own_sd(np, spreads), format="csr")
     values = np.asarray(loadings.waves)[loadings.place] * scale
     columns = np.asarray(loadings.copy)[:, None] * len(scale) + np.arange(len(scale))
     starts = np.arange(0, values.size + 1, len(scale))
