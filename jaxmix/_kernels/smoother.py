@@ -68,7 +68,7 @@ def _stepper(chain: Chain, order: int) -> Callable[[Array], Step]:
     if len(chain.inputs) == 1:
         step = Step(chain.law, chain.inputs[0], width, order)
         return lambda _: step
-    return lambda t: Step(chain.law, chain.inputs[t], width, order)
+    return lambda t: Step(chain.law, chain.inputs[t], width, order, lasting=False)
 
 
 def _escaped(chance: _ByN, bound: Array) -> Float[Array, " site"]:

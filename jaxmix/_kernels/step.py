@@ -43,12 +43,17 @@ class Step:
     """A step at given predictors. `order` is the highest derivative that will be asked of it."""
 
     def __init__(
-        self, law: Law, inputs: Float[Array, "input #site"], width: int, order: int
+        self,
+        law: Law,
+        inputs: Float[Array, "input #site"],
+        width: int,
+        order: int,
+        lasting: bool = True,
     ) -> None:
         n = jnp.arange(width, dtype=inputs.dtype)[None]
         self._order = order
         self._branches = branches = law(inputs[..., None], n)
-        self._maps: list[tuple[Map, ...]] = [maps(branch, width) for branch in branches]
+        self._maps: list[tuple[Map, ...]] = [maps(branch, width, lasting) for branch in branches]
         # The term of order zero has derivatives only through a branch's weight.
         self._terms = [
             term

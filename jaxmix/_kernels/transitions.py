@@ -75,21 +75,21 @@ def _apply(stack: Stack, matrix: Array, transposed: Array) -> Stack:
 
 
 class Factored(NamedTuple):
-    """Poisson(m | mean) for a mean that differs by site, without any site's matrix.
+    """Poisson(m | mean) for a mean that differs by site or by step, without its matrix.
 
     Writing m = i + j, with i a multiple of a block length and j below it, the probability is
     Poisson(i | mean) * mean**j * i! / m!. Summing over N is then a matrix product of two thin
     tables, and takes a few exponentials for each N where the matrix would take one for each m.
     """
 
-    heads: Float[Array, "site block n"]
-    powers: Float[Array, "site n within"]
+    heads: Float[Array, "#site block n"]
+    powers: Float[Array, "#site n within"]
     scale: Float[Array, "block within"]
 
     def push(self, stack: Stack) -> Stack:
         sites, _, width = stack.shape
         spread = (stack[:, :, None] * self.heads[:, None]).reshape(sites, -1, width)
-        summed = jnp.matmul(spread, self.powers, precision="highest")
+        summed = _product(spread, self.powers)
         return summed.reshape(stack.shape) * self.scale.reshape(1, 1, width)
 
     def pull(self, stack: Stack) -> Stack:
@@ -98,24 +98,25 @@ class Factored(NamedTuple):
         room = jnp.finfo(stack.dtype).max ** 0.3
         blocks = stack * (self.scale / room).reshape(1, 1, width)
         blocks = blocks.reshape(sites, -1, self.scale.shape[1])
-        summed = jnp.matmul(blocks, self.powers.swapaxes(1, 2), precision="highest")
+        summed = _product(blocks, self.powers.swapaxes(1, 2))
         return (summed.reshape(sites, depth, -1, width) * self.heads[:, None]).sum(axis=2) * room
 
 
 Map = Dense | Factored
 
 
-def maps(branch: Branch, width: int) -> tuple[Map, ...]:
+def maps(branch: Branch, width: int, lasting: bool = True) -> tuple[Map, ...]:
     """A branch's map and, if animals survive, the maps with one and with two of them set aside.
 
-    The further maps give the derivatives in survival. `width` is a multiple of 32.
+    The further maps give the derivatives in survival. `width` is a multiple of 32. A matrix is
+    worth building only if it is `lasting`: used for more than one step.
     """
     n = np.arange(width, dtype=branch.per_capita.dtype)[None]
     # No mean beyond this puts anything on the grid, and its powers would overflow.
     mean = jnp.minimum(branch.arrivals(jnp.asarray(n)), 4 * width + 1000)
     if branch.logit_survival is not None:
         return _with_survivors(branch, branch.logit_survival, mean)
-    if len(mean) == 1:
+    if len(mean) == 1 and lasting:
         return (_dense(_poisson(n[0], mean)),)
     block = 4 if mean.dtype == jnp.float32 else 16 if width <= 128 else 32
     m = n.reshape(-1, block)
