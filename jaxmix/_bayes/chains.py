@@ -27,7 +27,7 @@ from jaxmix._likelihood.surface import Pure
 _WINDOWS = (0.15, 0.25, 0.3, 0.3)
 _EARLY_DEPTH = 6
 _FEWEST_TO_LEARN_FROM = 20
-_ROOM = 1.15
+_ROOM = 1.25
 _MOST_REPEATS = 2
 
 
@@ -102,7 +102,7 @@ class Chains:
                 "`fixed`: an SD is given as its log, unless its prior is `Natural`."
             )
         draws = None if follower is None else np.asarray(follower.mean)
-        self._surface.settle(binding.coefficients.linear(theta, draws))
+        self._surface.cover([binding.coefficients.linear(theta, draws)])
         self._target = Target(self._surface.pure(_ROOM), form, *centre[:3], follower)
 
     def _follower(self, theta: np.ndarray, form: Linear) -> Follower | None:
@@ -141,13 +141,14 @@ class Chains:
     def _widened(self, trace: Trace) -> Pure | None:
         """The likelihood on wider bounds, if the worst draws need them and can have them."""
         lost = np.nan_to_num(trace.lost, nan=1).ravel()
-        if not (worst := [i for i in np.argsort(-lost)[:4] if lost[i] > REAL_MASS]):
+        if mean_loss(trace) < REAL_MASS / 10:
             return None
-        for i in worst:
-            at = np.unravel_index(i, trace.lost.shape)
-            theta = self._coefficients.inverse @ trace.coef[at]
-            self._surface.settle(self._coefficients.linear(theta, trace.draws[at]))
-        pure = self._surface.pure(_ROOM)
+        # The draws that lose most may all do so at one site, so some others join them.
+        worst = [*np.argsort(-lost)[:4], *np.linspace(0, len(lost) - 1, 4).astype(int)]
+        places = [np.unravel_index(i, trace.lost.shape) for i in worst]
+        linear, inverse = self._coefficients.linear, self._coefficients.inverse
+        self._surface.cover([linear(inverse @ trace.coef[x], trace.draws[x]) for x in places])
+        pure = self._surface.pure(1.0)
         return None if eqx.tree_equal(pure, self._target.pure) else pure
 
     def _learn(self, trace: Trace) -> None:

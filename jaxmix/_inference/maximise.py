@@ -5,6 +5,7 @@ from collections.abc import Collection, Mapping, Sequence
 import numpy as np
 
 from jaxmix._errors import ModelError
+from jaxmix._inference.mixed_starts import Plain, from_same_limits
 from jaxmix._inference.progress import Progress
 from jaxmix._inference.starts import escapes, scattered, starts
 from jaxmix._likelihood import engine_for
@@ -55,9 +56,14 @@ def maximise(
             top = max(summit.loglik for summit in found)
             return next(summit for summit in found if summit.loglik >= top - _BETTER)
 
-        if coefficients.effects and not first:
-            defaults = _from_plain(engine, held, defaults)
-        summit = highest([*(first or defaults), *extra], [])
+        known = []
+        if isinstance(engine, MixedEngine) and not first:
+            plain, closed = _plain(engine, held, defaults), binding.steps is None
+            # An open model's climbs are too dear to make from every start.
+            defaults, free = [plain.start(origin), *defaults * closed], coefficients.free(held)
+            if not closed and (found := from_same_limits(engine, plain, origin, free, watch)):
+                defaults, known = [], [found]
+        summit = highest([*(first or defaults), *extra], known)
         # A poor start can strand a climb on a plateau, which says nothing about the data.
         if first and _stranded(summit, held, coefficients):
             summit = highest(defaults, [summit])
@@ -73,22 +79,14 @@ def _stranded(summit: Summit, held: Mapping[int, float], coefficients: Coefficie
     return survey(summit, coefficients.free(held), coefficients).kind != "peak"
 
 
-def _from_plain(engine: Engine, held: Mapping[int, float], defaults: list[Vector]) -> list[Vector]:
-    """Starts for a model with random effects. The first is from the fit without them."""
-    binding, size = engine.binding, engine.binding.coefficients.n_fixed
-    plain, fixed = binding.without_effects(), {i: x for i, x in held.items() if i < size}
-    points = [x[:size] for x in defaults]
-    summit = maximise(engine_for(plain, engine.bound), fixed, defaults=points)[0]
-    geometry, start = (
-        survey(summit, plain.coefficients.free(fixed), plain.coefficients),
-        defaults[0].copy(),
+def _plain(engine: Engine, held: Mapping[int, float], defaults: list[Vector]) -> Plain:
+    """The search without the random effects."""
+    binding, size = engine.binding.without_effects(), engine.binding.coefficients.n_fixed
+    own, fixed = engine_for(binding, engine.bound), {i: x for i, x in held.items() if i < size}
+    summit = maximise(own, fixed, defaults=[x[:size] for x in defaults])[0]
+    return Plain(
+        own, summit, survey(summit, binding.coefficients.free(fixed), binding.coefficients)
     )
-    for p in plain.coefficients.predictors.values():
-        # A group that has run to a limit could not come back from it.
-        if not geometry.moves(p).any():
-            start[p.span] = summit.theta[p.span]
-    # An open model's climbs are too dear to make from every start.
-    return [start, *defaults * (binding.steps is None)]
 
 
 def check_scale(binding: Binding, theta: Vector, role: str) -> None:

@@ -87,7 +87,7 @@ class OpenSurface:
         self.series = Series(binding, binding.last, steps, spans)
         self._runner: Runner | None = None
         self._placed: dict[bytes, dict[tuple[bytes, int], Placed]] = {}
-        self._widest = self.ceiling
+        self._widest, self._covered = self.ceiling, np.zeros(sites, dtype=int)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_runner": None, "_placed": {}}
@@ -154,6 +154,12 @@ class OpenSurface:
                 break
             changed = True
         return changed
+
+    def cover(self, etas: list[Eta]) -> None:
+        for eta in etas:
+            self.settle(eta, narrowing=True)
+            assert self._runner is not None
+            self._covered = self._runner.needs = np.maximum(self._covered, self._runner.needs)
 
     def batches(self, room: float) -> list[bounds.Batch]:
         """The sites, dealt for a program that is compiled whole."""

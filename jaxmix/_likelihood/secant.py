@@ -12,7 +12,9 @@ _Matrix = Float[np.ndarray, "coef coef"]
 Sloped = Callable[[Vector], tuple[float, Vector]]
 
 _STEP = 1e-4
-_NEAR_GAIN, _NEAR_MOVE = 1e-4, 2e-3
+_NEAR_GAIN = 1e-4
+# A measured Hessian serves this far away: further where differences are one-sided for being dear.
+_NEAR_MOVE, _DEAR_MOVE = 2e-3, 2e-2
 _MOST_UPDATES = 12
 # Differences cannot tell less than this share of its coefficients' own curvature from none.
 _RESOLUTION = 3e-8
@@ -44,7 +46,8 @@ class Secant:
         return value, whole + free @ (level - gradient), free @ hessian @ free.T
 
     def _revise(self, theta: Vector, value: float, gradient: Vector) -> None:
-        if self._measured is not None and np.abs(theta - self._measured).max() < _NEAR_MOVE:
+        near = _NEAR_MOVE if self._central else _DEAR_MOVE
+        if self._measured is not None and np.abs(theta - self._measured).max() < near:
             return
         if value < self._best - 10:
             return

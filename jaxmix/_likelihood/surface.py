@@ -135,6 +135,9 @@ class Surface(Protocol):
     def settle(self, eta: Eta, narrowing: bool = False) -> bool:
         """Make the bounds on N wide enough here, and say whether that changed them."""
 
+    def cover(self, etas: list[Eta]) -> None:
+        """Make the bounds just wide enough for these, and for all that were covered before."""
+
     def pure(self, room: float = 1.25) -> Pure:
         """The likelihood, on bounds this much wider than those that it has been found to need."""
 
@@ -165,6 +168,9 @@ class Direct:
 
     def settle(self, eta: Eta, narrowing: bool = False) -> bool:
         return False
+
+    def cover(self, etas: list[Eta]) -> None:
+        pass
 
     def pure(self, room: float = 1.25) -> Pure:
         return self._pure

@@ -1,6 +1,8 @@
 """What a fit with random effects gives, and how the other verbs take one."""
 
+import dataclasses
 import pickle
+import warnings
 
 import effect_twins as twins
 import numpy as np
@@ -9,6 +11,7 @@ import pytest
 from scipy import stats
 
 import jaxmix as jm
+from jaxmix._inference import maximise
 
 TABLE = twins.crossed()
 MODEL = jm.Model(jm.Poisson("~ elev + (1 | site)"), jm.Binomial("~ wind + (1 | observer)"))
@@ -199,3 +202,40 @@ def test_single_animals_can_share_an_observers_effect():
 def test_bad_terms_are_explained(formula, options, error, text):
     with pytest.raises(error, match=text):
         jm.fit(jm.Model(jm.Poisson(formula), jm.Binomial()), jm.read_counts(TABLE), **options)
+
+
+@pytest.mark.parametrize(("arrivals", "status"), [(0, "boundary"), (0.5, "converged")])
+def test_an_open_fit_leaves_the_plain_fits_limit_only_if_that_is_better(
+    arrivals, status, monkeypatch
+):
+    random = np.random.default_rng(3)
+    animals = [random.poisson(2, 24)]
+    for _ in range(5):
+        animals.append(random.poisson(0.8 * animals[-1] + arrivals))
+    site, year, visit = np.indices((24, 6, 2)).reshape(3, -1)
+    observer = (site + year) % 4
+    count = random.binomial(
+        np.array(animals)[year, site], np.array([0.6, 0.7, 0.9, 0.95])[observer]
+    )
+    table = {"site": site, "year": year, "visit": visit, "observer": observer, "count": count}
+    counts = jm.read_counts(pd.DataFrame(table), period="year")
+    dynamics = jm.Exponential(immigration="~ 1")
+    model = jm.Model(jm.Poisson(), jm.Binomial("~ (1 | observer)"), dynamics)
+
+    # The plain fit is made to end without immigrants, whatever the counts say.
+    plain = maximise._plain
+
+    def without_immigrants(engine, held, defaults):
+        found = plain(engine, held | {3: -30.0}, defaults)
+        geometry = dataclasses.replace(found.geometry, kind="runaway", flat=np.eye(4)[:, 3:])
+        return found._replace(geometry=geometry)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", jm.FitWarning)
+        whole_way = jm.fit(model, counts, start={"immigration[Intercept]": -1})
+        if arrivals:
+            monkeypatch.setattr(maximise, "_plain", without_immigrants)
+        fit = jm.fit(model, counts)
+    assert fit.status == whole_way.status == status
+    assert fit.loglik == pytest.approx(whole_way.loglik, abs=1e-6)
+    np.testing.assert_allclose(fit.se, whole_way.se, rtol=0.02)
