@@ -82,7 +82,7 @@ def from_same_limits(
 
 
 def _top_along(engine: MixedEngine, limit: Summit, rest: np.ndarray, move: Vector) -> Vector | None:
-    """The best point on a way back from a limit, with the rest refitted. None if that is the limit."""
+    """The best point on a way back from a limit, with the rest refitted, unless it is the limit."""
     # Each stride multiplies the quantity that had vanished by about two.
     stride = 0.7 * move / np.abs(engine.binding.coefficients.transform @ move).max()
     covariance = rest @ np.linalg.pinv(rest.T @ limit.information @ rest, 1e-9) @ rest.T
