@@ -29,6 +29,7 @@ _EARLY_DEPTH = 6
 _FEWEST_TO_LEARN_FROM = 20
 _ROOM = 1.25
 _MOST_REPEATS = 2
+_LONG = 2e6  # steps of all sites, times iterations
 
 
 class Settings(NamedTuple):
@@ -91,8 +92,10 @@ class Chains:
         self._surface = surface_for(binding, bound)
         self._marginal = Marginal(binding, bound, 1) if binding.coefficients.effects else None
         self._lock, self._stop = threading.Lock(), False
+        iterations = settings.chains * (settings.warmup + settings.draws)
+        long = binding.steps is not None and len(binding.steps) * iterations > _LONG
         self._chains = [
-            Chain(settings.seed, i, settings.acceptance) for i in range(settings.chains)
+            Chain(settings.seed, i, settings.acceptance, long) for i in range(settings.chains)
         ]
         form, theta = Linear.of(binding.coefficients), centre.space.theta(np, centre.point)
         follower = self._follower(theta, form)

@@ -53,7 +53,6 @@ class _Orders(NamedTuple):
     acceptance: Any
 
 
-@compiled
 def _advance(target: Target, state: _State, orders: _Orders) -> tuple[_State, Trace]:
     from numpyro.infer.hmc_util import IntegratorState, build_tree, dual_averaging
 
@@ -115,10 +114,15 @@ def _advance(target: Target, state: _State, orders: _Orders) -> tuple[_State, Tr
     return jax.lax.fori_loop(0, orders.count, fill, (state, empty))  # type: ignore[no-any-return]
 
 
+# XLA's full optimisation takes some seconds more, and saves a quarter of an open model's time.
+_QUICK, _THOROUGH = compiled(_advance), jax.jit(_advance)
+
+
 class Chain:
     """A chain's state. Its draws depend on its seed and number, and not on how it is run."""
 
-    def __init__(self, seed: int, number: int, acceptance: float) -> None:
+    def __init__(self, seed: int, number: int, acceptance: float, long: bool = False) -> None:
+        self._program = _THOROUGH if long and not jax.config.jax_disable_jit else _QUICK  # type: ignore[attr-defined]
         self._seed = np.random.SeedSequence([seed, 3, number]).generate_state(2)
         self._acceptance, self._done, self._count = acceptance, 0, 1
         self._state = _State(*[np.zeros(0)] * 5)
@@ -142,7 +146,7 @@ class Chain:
         orders = _Orders(
             self._seed, first, more, np.float64(step), np.int64(depth), np.float64(self._acceptance)
         )
-        self._state, trace = jax.tree.map(np.asarray, _advance(target, self._state, orders))
+        self._state, trace = jax.tree.map(np.asarray, self._program(target, self._state, orders))
         self._done += count
         return Trace(*(x[:count].copy() for x in trace))
 

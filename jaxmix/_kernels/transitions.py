@@ -108,8 +108,8 @@ Map = Dense | Factored
 def maps(branch: Branch, width: int, lasting: bool = True) -> tuple[Map, ...]:
     """A branch's map and, if animals survive, the maps with one and with two of them set aside.
 
-    The further maps give the derivatives in survival. `width` is a multiple of 32. A matrix is
-    worth building only if it is `lasting`: used for more than one step.
+    The further maps give the derivatives in survival. `width` is a multiple of 16, and of 32 above
+    128. A matrix is worth building only if it is `lasting`: used for more than one step.
     """
     n = np.arange(width, dtype=branch.per_capita.dtype)[None]
     # No mean beyond this puts anything on the grid, and its powers would overflow.

@@ -18,7 +18,7 @@ from jaxmix._likelihood.series import Series
 
 LADDER = (32, 64, 128, 256, 512, 1024, 1536, 2048, 3072, 4096, 6144, 8192)
 # For a function that is compiled whole, and so gains nothing by sharing widths with others.
-FINE_LADDER = tuple(sorted({*LADDER, 96, 192, 320, 384, 448, 640, 768, 896, 1280}))
+FINE_LADDER = tuple(sorted({*LADDER, 80, 96, 112, 192, 320, 384, 448, 640, 768, 896, 1280}))
 # For many fits, over which more programs pay for themselves, if each has so many sites and periods.
 _CLOSE_LADDER, _CLOSE_FROM = tuple(sorted({*LADDER, 48, 96, 192, 384, 768})), 2000
 
@@ -26,6 +26,7 @@ _MATRIX_CELLS = 1 << 21  # in one matrix for each site of a chunk, which needs a
 _CHEAP = 128  # the widest grid on which it costs little to lose next to nothing
 _LINEAR_COST = 200  # the work for each N beside the matrix products, in columns of a matrix
 _WORTHWHILE = 0.15  # the share of the work that one more rung must save
+_LEAST_WORK = 2e6  # below this, compiling a rung takes longer than all that it would save
 _MOST_WASTE = 4e7  # the saving beyond which a rung always pays for its compilation
 
 
@@ -128,6 +129,23 @@ class Planner:
 
     def _cost(self, rungs: set[int], fits: np.ndarray) -> float:
         return sum((stop - first) * _work(w) for w, first, stop in self._deal(rungs, fits))
+
+    def snug(self, sites: Int[np.ndarray, " site"], needs: Int[np.ndarray, " site"]) -> list[Batch]:
+        """`plan` for a program that is compiled whole, so that each width can have its own size."""
+        rung = np.searchsorted(self._ladder, np.minimum(needs, self.ceiling) + 1)
+        fits = self._ladder[rung]
+        while len((found := np.unique(fits, return_counts=True))[0]) > 1:
+            widths, work = found[0], np.array([_work(x) for x in found[0]])
+            extra = found[1][:-1] * np.diff(work)
+            if extra.min() > _WORTHWHILE / 2 * max(found[1] @ work, _LEAST_WORK):
+                break
+            fits[fits == widths[extra.argmin()]] = widths[extra.argmin() + 1]
+        batches = []
+        for width in np.unique(fits)[::-1].tolist():
+            count = -(-len(own := sites[fits == width]) // self._size(width))
+            own = np.pad(own, (0, -len(own) % count), constant_values=-1).reshape(count, -1)
+            batches += [Batch(width, min(width - 1, self.ceiling), x) for x in own]
+        return batches
 
     def plan(self, sites: Int[np.ndarray, " site"], needs: Int[np.ndarray, " site"]) -> list[Batch]:
         """Batches in which each site has at least the bound that it needs, up to the ceiling."""

@@ -166,7 +166,7 @@ class OpenSurface:
         assert self._runner is not None
         series, needs = self.series, (room * self._runner.needs).astype(int)
         planner = bounds.Planner(series, self.ceiling, ladder=bounds.FINE_LADDER)
-        return planner.plan(series.sites, needs[series.sites])
+        return planner.snug(series.sites, needs[series.sites])
 
     def pure(self, room: float = 1.25) -> PureOpen:
         by_width: dict[int, list[Placed]] = {}
