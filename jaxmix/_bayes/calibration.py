@@ -46,7 +46,10 @@ def ranks(
     coefficients, draws = binding.coefficients, _batches.whole_number("draws", draws, RANKS)
     # Without data, a default prior on a log is centred on 0.
     terms = prior_terms.read(coefficients, priors, {}, np.zeros(len(coefficients.names)))
-    truths, settings = terms.draw(seed, surveys), checked(binding, seed, 1, draws, warmup, 0.8)
+    truths, settings = (
+        terms.draw(seed, surveys),
+        checked(bool(binding.coefficients.effects), seed, 1, draws, warmup, 0.8),
+    )
     thetas = truths @ coefficients.inverse.T
     seeds = np.random.default_rng([seed, 6]).integers(2**62, size=surveys).tolist()
 

@@ -1,33 +1,23 @@
 """Several chains through a shared warm-up, and on to their draws."""
 
 import concurrent.futures
-import contextlib
 import dataclasses
 import threading
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
 
-import equinox as eqx
 import jax
 import numpy as np
 
 from jaxmix import _batches
-from jaxmix._bayes.mode import Centre
 from jaxmix._bayes.nuts import DEEPEST, Chain, Trace
-from jaxmix._bayes.space import Space
-from jaxmix._bayes.target import Follower, Linear, Target
 from jaxmix._compile import flattened, in_float64
 from jaxmix._errors import ModelError
-from jaxmix._likelihood.binding import Binding
-from jaxmix._likelihood.engine import REAL_MASS
-from jaxmix._likelihood.mixed.marginal import Marginal, surface_for
-from jaxmix._likelihood.surface import Pure
 
 # The shares of the warm-up. After all but the last, the coordinates are fitted to the draws.
 _WINDOWS = (0.15, 0.25, 0.3, 0.3)
 _EARLY_DEPTH = 6
 _FEWEST_TO_LEARN_FROM = 20
-_ROOM = 1.25
 _MOST_REPEATS = 2
 _LONG = 2e6  # steps of all sites, times iterations
 
@@ -42,77 +32,36 @@ class Settings(NamedTuple):
     acceptance: float
 
 
-class Run(NamedTuple):
-    """The draws, by chain, with the likelihood on the bounds that they were made on."""
+class Guide(Protocol):
+    """What the chains ask of a model. A target has the members of `Target` that `Chain` uses."""
 
-    trace: Trace
-    step: float
-    pure: Pure
+    target: Any
+    n_draws: int  # how many random effects there are
+    cost: int  # of a gradient, in steps of an open model's sites; 0 if it is slight
+
+    def followed(self, target: Any) -> Any:
+        """The target, with the coordinates of its effects fitted to its centre."""
+
+    def widened(self, target: Any, trace: Trace, only_if_real: bool = False) -> Any:
+        """A target whose sums reach further, if these draws need one. Otherwise None."""
 
 
 class _Stopped(Exception):
     """Another chain has failed, or the user has interrupted."""
 
 
-def mean_loss(trace: Trace) -> float:
-    """The share of the posterior that the bounds on N cut off."""
-    return float(np.minimum(np.nan_to_num(trace.lost, nan=1), 1).mean())
-
-
-@contextlib.contextmanager
-def compiling(binding: Binding, bound: int | None, space: Space) -> Iterator[None]:
-    """Compile the sampler beside other work, where its shapes do not wait on the mode."""
-
-    @in_float64
-    def run() -> None:
-        size, chain = space.basis.shape[1], Chain(0, 0, 0.8)
-        pure, form = surface_for(binding, bound).pure(), Linear.of(binding.coefficients)
-        target = Target(pure, form, space, np.zeros(size), np.eye(size), None)
-        chain.tune_from(1.0)
-        chain.put(flattened(jax.device_put(target)), np.zeros(size))
-
-    with concurrent.futures.ThreadPoolExecutor(1) as pool:
-        if binding.steps is None and not binding.coefficients.effects and _batches.has_cores():
-            pool.submit(run)
-        yield
-
-
 class Chains:
     """`tick` is told how many iterations have just been made."""
 
-    def __init__(
-        self,
-        binding: Binding,
-        bound: int | None,
-        centre: Centre,
-        settings: Settings,
-        tick: Callable[[int], None],
-    ) -> None:
-        self._coefficients, self._settings, self._tick = binding.coefficients, settings, tick
-        self._surface = surface_for(binding, bound)
-        self._marginal = Marginal(binding, bound, 1) if binding.coefficients.effects else None
-        self._lock, self._stop = threading.Lock(), False
-        iterations = settings.chains * (settings.warmup + settings.draws)
-        long = binding.steps is not None and len(binding.steps) * iterations > _LONG
+    def __init__(self, guide: Guide, settings: Settings, tick: Callable[[int], None]) -> None:
+        self._guide, self._settings, self._tick = guide, settings, tick
+        self._target, self._lock, self._stop = guide.target, threading.Lock(), False
+        long = guide.cost * settings.chains * (settings.warmup + settings.draws) > _LONG
         self._chains = [
             Chain(settings.seed, i, settings.acceptance, long) for i in range(settings.chains)
         ]
-        form, theta = Linear.of(binding.coefficients), centre.space.theta(np, centre.point)
-        follower = self._follower(theta, form)
-        if self._marginal is not None and follower is None:
-            raise ModelError(
-                "The random effects have no most probable values at the start. Check `priors` and "
-                "`fixed`: an SD is given as its log, unless its prior is `Natural`."
-            )
-        draws = None if follower is None else np.asarray(follower.mean)
-        self._surface.cover([binding.coefficients.linear(theta, draws)])
-        self._target = Target(self._surface.pure(_ROOM), form, *centre[:3], follower)
 
-    def _follower(self, theta: np.ndarray, form: Linear) -> Follower | None:
-        integral = None if self._marginal is None else self._marginal.at(theta)
-        return None if integral is None else Follower.of(integral, form)
-
-    def _place(self, target: Target, positions: list[np.ndarray]) -> None:
+    def _place(self, target: Any, positions: list[np.ndarray]) -> None:
         """Take up a target, with each chain as near to its position as the posterior allows."""
         self._target, self._argument = target, flattened(jax.device_put(target))
         for chain, position in zip(self._chains, positions, strict=True):
@@ -141,38 +90,24 @@ class Chains:
                 raise
         return Trace(*map(np.array, zip(*found, strict=True)))
 
-    def _widened(self, trace: Trace) -> Pure | None:
-        """The likelihood on wider bounds, if the worst draws need them and can have them."""
-        lost = np.nan_to_num(trace.lost, nan=1).ravel()
-        if mean_loss(trace) < REAL_MASS / 10:
-            return None
-        # The draws that lose most may all do so at one site, so some others join them.
-        worst = [*np.argsort(-lost)[:4], *np.linspace(0, len(lost) - 1, 4).astype(int)]
-        places = [np.unravel_index(i, trace.lost.shape) for i in worst]
-        linear, inverse = self._coefficients.linear, self._coefficients.inverse
-        self._surface.cover([linear(inverse @ trace.coef[x], trace.draws[x]) for x in places])
-        pure = self._surface.pure(1.0)
-        return None if eqx.tree_equal(pure, self._target.pure) else pure
-
     def _learn(self, trace: Trace) -> None:
         """Fit the coordinates to some draws of the warm-up."""
         old, size = self._target, trace.point.shape[2]
         points, slopes = (x.reshape(-1, size) for x in (trace.point, trace.slope))
-        changes: dict[str, Any] = {"pure": self._widened(trace) or old.pure}
+        new, positions = self._guide.widened(old, trace) or old, []
         if size and len(points) >= _FEWEST_TO_LEARN_FROM:
             centre = points.mean(axis=0)
             whitened = np.linalg.solve(old.root, (points - centre).T).T
-            changes |= {"centre": centre, "root": old.root @ _matched(whitened, slopes)}
-            follower = self._follower(old.space.theta(np, centre), old.form)
-            changes["follower"] = follower or old.follower
-        new, positions = dataclasses.replace(old, **changes), []
+            root = old.root @ _matched(whitened, slopes)
+            new = self._guide.followed(dataclasses.replace(new, centre=centre, root=root))
         for chain, point in zip(self._chains, trace.point[:, -1], strict=True):
             own = np.linalg.solve(new.root, point - new.centre)
             positions.append(np.append(own, chain.position[size:]))
         self._place(new, positions)
 
-    def run(self) -> Run:
-        settings, size = self._settings, len(self._target.centre) + self._coefficients.n_draws
+    def run(self) -> tuple[Trace, float, Any]:
+        """The draws by chain, the step size, and the target that they were made on."""
+        settings, size = self._settings, len(self._target.centre) + self._guide.n_draws
         noise = np.random.default_rng([settings.seed, 4]).normal(size=(settings.chains, size))
         # Starts that are further apart than the posterior give R-hat something to show.
         noise[:, : len(self._target.centre)] *= 1.5
@@ -192,13 +127,12 @@ class Chains:
                 chain.tune_from(step)
         trace = self._advance(settings.draws, step)
         for _ in range(_MOST_REPEATS):
-            if mean_loss(trace) < REAL_MASS or (pure := self._widened(trace)) is None:
+            if (target := self._guide.widened(self._target, trace, only_if_real=True)) is None:
                 break
-            target = dataclasses.replace(self._target, pure=pure)
             self._place(target, [chain.position for chain in self._chains])
             self._tick(-settings.chains * settings.draws)
             trace = self._advance(settings.draws, step)
-        return Run(trace, step, self._target.pure)
+        return trace, step, self._target
 
 
 def _matched(positions: np.ndarray, slopes: np.ndarray) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, final
 
 import equinox as eqx
@@ -118,7 +118,7 @@ def read(
     pieces, texts = list[Piece](), {i: f"fixed at {x:g}" for i, x in held.items()}
     for key, positions in _claims(coefficients, given, held).items():
         pieces.append(_piece(coefficients, key, positions, given[key]))
-        texts |= dict.fromkeys(positions, _text(given[key]))
+        texts |= dict.fromkeys(positions, prior_text(given[key]))
     for p in coefficients.predictors.values():
         if rest := [i for i in range(p.span.start, p.span.stop) if i not in texts]:
             piece, each = _default(p, rest, start)
@@ -128,7 +128,7 @@ def read(
         if position not in texts:
             prior = _for_spread(spread)
             pieces.append(_piece(coefficients, coefficients.names[position], [position], prior))
-            texts[position] = f"{_text(prior)}, by default"
+            texts[position] = f"{prior_text(prior)}, by default"
     limits = np.outer([-np.inf, np.inf], np.ones(len(coefficients.names)))
     for piece in pieces:
         limits[:, list(piece.positions)] = piece.limits()
@@ -169,6 +169,12 @@ def _claims(coefficients: Coefficients, given: Any, held: Any) -> dict[str, list
 
 
 def _piece(coefficients: Coefficients, key: str, positions: list[int], prior: Any) -> Piece:
+    link = _link(coefficients, positions) if isinstance(prior, Natural) else Link.IDENTITY
+    return piece_of(key, coefficients.names, positions, prior, link)
+
+
+def piece_of(key: str, names: Sequence[str], positions: list[int], prior: Any, link: Link) -> Piece:
+    """A user's prior for some coefficients, checked. Their `link` matters if it is `Natural`."""
     from numpyro.distributions import Distribution, constraints
 
     distribution = prior.distribution if isinstance(prior, Natural) else prior
@@ -189,8 +195,8 @@ def _piece(coefficients: Coefficients, key: str, positions: list[int], prior: An
         )
     shape, size = distribution.batch_shape + distribution.event_shape, len(positions)
     if shape != (size,) and (distribution.event_shape or shape not in ((), (1,))):
-        names = listing([repr(coefficients.names[i]) for i in positions])
-        raise ModelError(f"The prior for {key!r} has the shape {shape}, but it is for {names}.")
+        own = listing([repr(names[i]) for i in positions])
+        raise ModelError(f"The prior for {key!r} has the shape {shape}, but it is for {own}.")
     limits = np.array(
         [
             np.broadcast_to(side * np.inf if x is None else x, size)
@@ -198,7 +204,7 @@ def _piece(coefficients: Coefficients, key: str, positions: list[int], prior: An
         ],
         dtype=float,
     )
-    link = _link(coefficients, positions) if isinstance(prior, Natural) else Link.IDENTITY
+    link = link if isinstance(prior, Natural) else Link.IDENTITY
     return Piece(jax.tree.map(_in_float64, distribution), limits, tuple(positions), link)
 
 
@@ -251,9 +257,10 @@ def _for_spread(spread: Spread) -> Any:
     return Normal(spread.unit + spread.start, 0.6 if spread.kind == "cor" else 1.0)
 
 
-def _text(prior: Any) -> str:
+def prior_text(prior: Any) -> str:
+    """A prior as a summary shows it."""
     if isinstance(prior, Natural):
-        return f"{_text(prior.distribution)} on the natural scale"
+        return f"{prior_text(prior.distribution)} on the natural scale"
     values = [getattr(prior, name, None) for name in prior.arg_constraints]
     if type(prior).__name__ == "Uniform":
         values = [prior.low, prior.high]

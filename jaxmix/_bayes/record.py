@@ -7,9 +7,8 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from jaxmix._bayes import diagnostics
-from jaxmix._bayes.chains import Run
-from jaxmix._bayes.nuts import DEEPEST
+from jaxmix._bayes import diagnostics, verdict
+from jaxmix._bayes.guide import Run
 from jaxmix._data import Counts, Detections
 from jaxmix._errors import counted, listing
 from jaxmix._inference.grid import natural_links
@@ -18,12 +17,6 @@ from jaxmix._parts import Model
 from jaxmix._results import effects
 from jaxmix._results.ensemble import Ensemble
 from jaxmix._results.predict import check_scale
-from jaxmix._results.solution import critical_value
-
-# The limits that Vehtari et al. (2021) advise.
-_R_HAT, _SIZE_BY_CHAIN = 1.01, 100
-# Among many effects some R-hat passes 1.01 by chance, so theirs is a test for gross faults.
-_R_HAT_OF_EFFECTS, _CHECKED_EFFECTS = 1.05, 256
 
 
 class Record(abc.ABC):
@@ -52,46 +45,11 @@ class Record(abc.ABC):
         self.max_abundance, self.lost_mass = run.pure.widest, lost_mass
         faults = self._faults(rival)
         self.converged = not faults
-        self.message = " ".join(faults) or "The chains agree, and none of them diverged."
+        self.message = " ".join(faults) or verdict.SOUND
 
     def _faults(self, rival: np.ndarray | None) -> list[str]:
-        trace, found, measures = self._trace, [], self._measures
-        chains, draws = trace.steps.shape
-        r_hat = np.where(self._free, np.nan_to_num(measures["r_hat"], nan=np.inf), 1)
-        size = np.nan_to_num(np.minimum(measures["ess_bulk"], measures["ess_tail"]))
-        size, least = np.where(self._free, size, np.inf), _SIZE_BY_CHAIN * min(chains, 4)
-        if r_hat.max() > _R_HAT:
-            found.append(
-                f"The chains disagree: R-hat is up to {r_hat.max():.3f} for "
-                f"{listing(list(self._names[r_hat > _R_HAT]), 4)}, and should be below {_R_HAT}. "
-                "Raise `draws` and `warmup`, or simplify the model."
-            )
-        elif (count := trace.draws.shape[2]) and draws >= 100:
-            picks = np.linspace(0, count - 1, min(count, _CHECKED_EFFECTS)).astype(int)
-            if (
-                worst := diagnostics.measures(trace.draws[..., picks])["r_hat"].max()
-            ) > _R_HAT_OF_EFFECTS:
-                found.append(
-                    f"The chains disagree on the random effects: R-hat is up to {worst:.3f}. Raise "
-                    "`draws` and `warmup`."
-                )
-        if size.min() < least:
-            found.append(
-                f"The effective sample size is as low as {size.min():.0f} for "
-                f"{listing(list(self._names[size < least]), 4)}, and should be {least} or more. "
-                "Raise `draws`."
-            )
-        if self.divergences:
-            found.append(
-                f"There were divergences in {self.divergences:,} of {chains * draws:,} draws, so "
-                "part of the posterior may have been missed. Raise `target_accept` to 0.95, or use "
-                "firmer priors."
-            )
-        if (share := (trace.steps >= 2**DEEPEST - 1).mean()) > 0.05:
-            found.append(
-                f"{share:.0%} of the paths were cut short, as the data hardly determine some "
-                "coefficients. Simplify the model, or use firmer priors."
-            )
+        trace, (chains, draws) = self._trace, self._trace.steps.shape
+        found = verdict.faults(trace, self._names, self._measures, self._free)
         if rival is not None:
             flat = trace.coef.reshape(chains * draws, -1)
             outside = (rival < flat.min(axis=0)) | (rival > flat.max(axis=0))
@@ -152,7 +110,7 @@ class Record(abc.ABC):
                 at = self._names.get_loc(name)
                 values[..., at] = link.inverse(values[..., at])
             measures = diagnostics.measures(values)
-        return pd.DataFrame(_described(values, level) | measures, self._names, copy=True)
+        return pd.DataFrame(verdict.described(values, level) | measures, self._names, copy=True)
 
     def _effect_draws(self) -> list[np.ndarray]:
         """Each term's effects, by chain, draw, level and slope."""
@@ -167,7 +125,7 @@ class Record(abc.ABC):
         """Each effect's `group`, `grouping`, `term` and `level`, with the columns of `summary`."""
         table = effects.labels(self._binding.coefficients)
         values = np.concatenate([x.reshape(*x.shape[:2], -1) for x in self._effect_draws()], axis=2)
-        return table.assign(**_described(values, level), **diagnostics.measures(values))
+        return table.assign(**verdict.described(values, level), **diagnostics.measures(values))
 
     def __repr__(self) -> str:
         chains, draws = self._trace.steps.shape
@@ -179,12 +137,3 @@ class Record(abc.ABC):
     @abc.abstractmethod
     def to_arviz(self) -> Any:
         """All of this for ArviZ."""
-
-
-def _described(values: np.ndarray, level: float) -> dict[str, np.ndarray]:
-    critical_value(level)
-    flat = values.reshape(-1, values.shape[2])
-    lower, median, upper = np.quantile(flat, [(1 - level) / 2, 0.5, (1 + level) / 2], axis=0)
-    sd = np.where(np.ptp(flat, axis=0) > 0, flat.std(axis=0, ddof=1, dtype=float), 0)
-    mean = np.where(sd > 0, flat.mean(axis=0, dtype=float), median)
-    return {"mean": mean, "sd": sd, "lower": lower, "median": median, "upper": upper}

@@ -8,7 +8,8 @@ import numpy as np
 from jaxmix._batches import whole_number
 from jaxmix._bayes import mode
 from jaxmix._bayes import priors as prior_terms
-from jaxmix._bayes.chains import Chains, Settings, compiling, mean_loss
+from jaxmix._bayes.chains import Chains, Settings
+from jaxmix._bayes.guide import MixtureGuide, Run, compiling, mean_loss
 from jaxmix._bayes.posterior import Posterior
 from jaxmix._bayes.space import Space
 from jaxmix._compile import in_float64
@@ -101,7 +102,9 @@ def prepared(
             "chose them."
         )
     binding = bind(model, data)
-    settings = checked(binding, seed, chains, draws, warmup, target_accept)
+    settings = checked(
+        bool(binding.coefficients.effects), seed, chains, draws, warmup, target_accept
+    )
     held = binding.coefficients.read(fixed, "fixed")
     terms = prior_terms.read(binding.coefficients, priors, held, starts(binding)[0])
     surface_for(binding, max_abundance)
@@ -109,12 +112,12 @@ def prepared(
 
 
 def checked(
-    binding: Binding, seed: Any, chains: Any, draws: Any, warmup: Any, acceptance: Any
+    has_effects: bool, seed: Any, chains: Any, draws: Any, warmup: Any, acceptance: Any
 ) -> Settings:
     """A user's settings."""
     if not isinstance(acceptance, float | np.floating) or not 0.5 <= acceptance < 1:
         raise ModelError(f"target_accept must lie from 0.5 to below 1, but it is {acceptance!r}.")
-    usual = 400 if binding.coefficients.effects else 200
+    usual = 400 if has_effects else 200
     return Settings(
         whole_number("seed", seed, 0, 2**63 - 1),
         whole_number("chains", chains, 1, 256),
@@ -144,7 +147,8 @@ def sampled(
         tick(0)
         with compiling(binding, bound, Space.of(coefficients, priors, held)):
             centre = mode.find(binding, bound, priors, held, points)
-        run = Chains(binding, bound, centre, settings, tick).run()
+        trace, step, target = Chains(MixtureGuide(binding, bound, centre), settings, tick).run()
+    run = Run(trace, step, target.pure)
     lost = mean_loss(run.trace)
     if bound is not None and binding.steps is None:
         lost = max(lost, _closed_loss(binding, bound, run.trace))

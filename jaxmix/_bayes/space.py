@@ -39,6 +39,13 @@ class Space(eqx.Module):
         softness = np.minimum(0.1 * np.linalg.norm(transform, axis=1), np.ptp(limits, axis=0) / 4)
         return cls(base, basis, coefficients.inverse, limits, softness, priors.pieces)
 
+    @classmethod
+    def plain(cls, pieces: tuple[Piece, ...]) -> "Space":
+        """For parameters that are neither standardised nor held, and have a piece each."""
+        limits = np.concatenate([x.limits() for x in pieces], axis=1).clip(-_FAR, _FAR)
+        softness, same = np.minimum(0.1, np.ptp(limits, axis=0) / 4), np.eye(len(pieces))
+        return cls(0 * softness, same, same, limits, softness, pieces)
+
     @property
     def walled(self) -> np.ndarray:
         """The coefficients that have a limit."""

@@ -9,19 +9,21 @@ import hashlib
 import json
 import math
 import os
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 
+from jaxmix import _batches
 from jaxmix._data import Counts, Detections
 from jaxmix._errors import ConfigError, DataError
 from jaxmix._formulas import parse_formula
+from jaxmix._inference.progress import Counter
 from jaxmix._parts import Model
 from jaxmix._results.replicates import STATUSES
 
-_FORMAT, _VERSION = "jaxmix-study", 1
+_VERSION = 1
 # JSON has no numbers that are not finite.
 _WORDS = {"nan": math.nan, "inf": math.inf, "-inf": -math.inf}
 
@@ -66,13 +68,17 @@ def digest(design: Counts | Detections, models: Iterable[Model]) -> str:
 class Journal:
     """The replicates that a file already has, by case and number; and a way to add more.
 
-    `sizes` gives the number of coefficients of each fitted model in each case.
+    `read` gives the rest of a line's replicate, and raises if this study could not have written it.
     """
 
     def __init__(
-        self, path: str | os.PathLike[str] | None, settings: Any, sizes: list[list[int]]
+        self,
+        path: str | os.PathLike[str] | None,
+        settings: Any,
+        read: Callable[[dict[str, Any]], dict[str, Any]],
+        kind: str = "jaxmix-study",
     ) -> None:
-        self._sizes = sizes
+        self._read = read
         self.done: dict[tuple[int, int], dict[str, Any]] = {}
         self._file: Any = None
         if path is None:
@@ -82,7 +88,7 @@ class Journal:
         self._path = Path(os.path.expanduser(path))  # noqa: PTH111 - Path's can raise
         text = json.dumps(_plain(settings()), sort_keys=True)
         header = {
-            "format": _FORMAT,
+            "format": kind,
             "version": _VERSION,
             "study": hashlib.sha256(text.encode()).hexdigest(),
         }
@@ -116,8 +122,11 @@ class Journal:
                 break
             try:
                 if line.strip():
-                    record = _read(json.loads(line), self._sizes)
-                    self.done[record["case"], record["replicate"]] = record
+                    record = json.loads(line)
+                    keys = {name: record[name] for name in ("case", "replicate")}
+                    if not all(type(x) is int and x >= 0 for x in keys.values()):
+                        raise ValueError(keys)
+                    self.done[keys["case"], keys["replicate"]] = keys | self._read(record)
             except (ValueError, LookupError, TypeError, OverflowError):
                 raise DataError(
                     f"Line {number} of {self._path} is damaged. Delete that line, and its "
@@ -132,7 +141,7 @@ class Journal:
         except ValueError:
             found = None
         found = found if isinstance(found, dict) else {}
-        if not (found.get("format") == _FORMAT and isinstance(found.get("version"), int)):
+        if not (found.get("format") == header["format"] and isinstance(found.get("version"), int)):
             raise DataError(
                 f"{self._path} is not a study's file, so it was left alone. Name another."
             )
@@ -155,6 +164,23 @@ class Journal:
                 raise DataError(f"Cannot write to {self._path}: {error.strerror}.") from None
         self.done |= {(x["case"], x["replicate"]): x for x in records}
 
+    def fill(
+        self,
+        cases: int,
+        replicates: int,
+        batches: Callable[[int, list[int]], Iterable[Callable[[], list[dict[str, Any]]]]],
+        progress: bool | None,
+    ) -> list[list[dict[str, Any]]]:
+        """Every case's replicates. `batches` gives the work for those that a case lacks."""
+        todo = [[r for r in range(replicates) if (i, r) not in self.done] for i in range(cases)]
+        jobs = (job for i, numbers in enumerate(todo) if numbers for job in batches(i, numbers))
+        whole = cases * replicates
+        with Counter(progress, whole, "Study", whole - sum(map(len, todo))) as counter:
+            for records in _batches.in_threads(lambda job: job(), jobs):
+                self.add(records)
+                counter(len(records))
+        return [[self.done[i, r] for r in range(replicates)] for i in range(cases)]
+
     def _write(self, lines: bytes) -> None:
         self._file.write(lines)
         self._file.flush()
@@ -171,17 +197,15 @@ def _line(record: dict[str, Any]) -> bytes:
     return json.dumps(_plain(record), separators=(",", ":")).encode() + b"\n"
 
 
-def _read(record: dict[str, Any], sizes: list[list[int]]) -> dict[str, Any]:
-    """A line's replicate. One that this study could not have written raises."""
+def numbers(values: Any, *lengths: int) -> list[float]:
+    """A line's list of numbers, which must have one of these lengths."""
+    if not isinstance(values, list) or len(values) not in lengths:
+        raise ValueError(values)
+    return [_WORDS[x] if isinstance(x, str) else float(x) for x in values]
 
-    def numbers(values: Any, *lengths: int) -> list[float]:
-        if not isinstance(values, list) or len(values) not in lengths:
-            raise ValueError(values)
-        return [_WORDS[x] if isinstance(x, str) else float(x) for x in values]
 
-    keys = {name: record[name] for name in ("case", "replicate")}
-    if not all(type(x) is int and x >= 0 for x in keys.values()):
-        raise ValueError(keys)
+def read_fits(sizes: list[list[int]], record: dict[str, Any]) -> dict[str, Any]:
+    """A replicate of `study`. `sizes` has the number of coefficients by case and fitted model."""
     fits = [
         {
             "status": STATUSES[STATUSES.index(fit["status"])],
@@ -190,7 +214,7 @@ def _read(record: dict[str, Any], sizes: list[list[int]]) -> dict[str, Any]:
             "se": numbers(fit["se"], size),
             "total": numbers(fit["total"], 0, 4),
         }
-        for fit, size in zip(record["fits"], sizes[keys["case"]], strict=True)
+        for fit, size in zip(record["fits"], sizes[record["case"]], strict=True)
     ]
     counts = {name: numbers([record[name]], 1)[0] for name in ("animals", "seen")}
-    return keys | counts | {"fits": fits}
+    return counts | {"fits": fits}

@@ -1,5 +1,6 @@
 """Simulation studies: how well models recover values that are known."""
 
+import functools
 import math
 import os
 from collections.abc import Iterator, Mapping
@@ -12,7 +13,6 @@ from jaxmix._compile import in_float64
 from jaxmix._errors import FitWarning, JaxmixError, ModelError, silenced, suggestion, warn
 from jaxmix._inference import grid, journal
 from jaxmix._inference.compare import check_comparable
-from jaxmix._inference.progress import Counter
 from jaxmix._inference.refit import Refits, Refitter
 from jaxmix._inference.simulate import simulator
 from jaxmix._inference.starts import starts
@@ -106,27 +106,15 @@ def study(
         ]
 
     sizes = [[len(x.names) for x in each.values()] for each in subjects]
-    with journal.Journal(path, settings, sizes) as kept:
-        todo = [
-            [r for r in range(replicates) if (i, r) not in kept.done] for i in range(len(cases))
-        ]
 
-        def jobs() -> Iterator[tuple[int, _Case, list[int]]]:
-            for i, numbers in enumerate(todo):
-                if numbers:
-                    with silenced():
-                        work = prepare(cases[i]).ready()
-                    yield from (
-                        (i, work, numbers[x.start : x.stop])
-                        for x in _batches.spans(len(numbers), work.size)
-                    )
+    def batches(i: int, numbers: list[int]) -> Iterator[Any]:
+        with silenced():
+            work = prepare(cases[i]).ready()
+        for span in _batches.spans(len(numbers), work.size):
+            yield functools.partial(work, i, numbers[span.start : span.stop])
 
-        whole = len(cases) * replicates
-        with Counter(progress, whole, "Study", whole - sum(map(len, todo))) as counter:
-            for records in _batches.in_threads(lambda job: job[1](job[0], job[2]), jobs()):
-                kept.add(records)
-                counter(len(records))
-        finished = [[kept.done[i, r] for r in range(replicates)] for i in range(len(cases))]
+    with journal.Journal(path, settings, functools.partial(journal.read_fits, sizes)) as kept:
+        finished = kept.fill(len(cases), replicates, batches, progress)
     result = Study([x.labels for x in cases], subjects, finished, level, scale, bool(total))
     if losses := result._losses():
         warn(losses, FitWarning)

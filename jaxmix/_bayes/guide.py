@@ -1,0 +1,97 @@
+"""An N-mixture model as the chains need it: its effects' coordinates, and its bounds on N."""
+
+import concurrent.futures
+import contextlib
+import dataclasses
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from jaxmix import _batches
+from jaxmix._bayes.mode import Centre
+from jaxmix._bayes.nuts import Chain, Trace
+from jaxmix._bayes.space import Space
+from jaxmix._bayes.target import Follower, Linear, Target
+from jaxmix._compile import flattened, in_float64
+from jaxmix._errors import ModelError
+from jaxmix._likelihood.binding import Binding
+from jaxmix._likelihood.engine import REAL_MASS
+from jaxmix._likelihood.mixed.marginal import Marginal, surface_for
+from jaxmix._likelihood.surface import Pure
+
+_ROOM = 1.25
+
+
+class Run(NamedTuple):
+    """The draws, by chain, with the likelihood on the bounds that they were made on."""
+
+    trace: Trace
+    step: float
+    pure: Pure
+
+
+def mean_loss(trace: Trace) -> float:
+    """The share of the posterior that the bounds on N cut off."""
+    return float(np.minimum(np.nan_to_num(trace.lost, nan=1), 1).mean())
+
+
+@contextlib.contextmanager
+def compiling(binding: Binding, bound: int | None, space: Space) -> Iterator[None]:
+    """Compile the sampler beside other work, where its shapes do not wait on the mode."""
+
+    @in_float64
+    def run() -> None:
+        size, chain = space.basis.shape[1], Chain(0, 0, 0.8)
+        pure, form = surface_for(binding, bound).pure(), Linear.of(binding.coefficients)
+        target = Target(pure, form, space, np.zeros(size), np.eye(size), None)
+        chain.tune_from(1.0)
+        chain.put(flattened(jax.device_put(target)), np.zeros(size))
+
+    with concurrent.futures.ThreadPoolExecutor(1) as pool:
+        if binding.steps is None and not binding.coefficients.effects and _batches.has_cores():
+            pool.submit(run)
+        yield
+
+
+class MixtureGuide:
+    """A `Guide` for a bound model."""
+
+    def __init__(self, binding: Binding, bound: int | None, centre: Centre) -> None:
+        self._coefficients, self._surface = binding.coefficients, surface_for(binding, bound)
+        self._marginal = Marginal(binding, bound, 1) if binding.coefficients.effects else None
+        self.n_draws = binding.coefficients.n_draws
+        self.cost = 0 if binding.steps is None else len(binding.steps)
+        form, theta = Linear.of(binding.coefficients), centre.space.theta(np, centre.point)
+        follower = self._follower(theta, form)
+        if self._marginal is not None and follower is None:
+            raise ModelError(
+                "The random effects have no most probable values at the start. Check `priors` and "
+                "`fixed`: an SD is given as its log, unless its prior is `Natural`."
+            )
+        draws = None if follower is None else np.asarray(follower.mean)
+        self._surface.cover([binding.coefficients.linear(theta, draws)])
+        self.target = Target(self._surface.pure(_ROOM), form, *centre[:3], follower)
+
+    def _follower(self, theta: np.ndarray, form: Linear) -> Follower | None:
+        integral = None if self._marginal is None else self._marginal.at(theta)
+        return None if integral is None else Follower.of(integral, form)
+
+    def followed(self, target: Target) -> Target:
+        follower = self._follower(target.space.theta(np, target.centre), target.form)
+        return dataclasses.replace(target, follower=follower or target.follower)
+
+    def widened(self, target: Target, trace: Trace, only_if_real: bool = False) -> Target | None:
+        """The likelihood on wider bounds, if the worst draws need them and can have them."""
+        lost = np.nan_to_num(trace.lost, nan=1).ravel()
+        if mean_loss(trace) < REAL_MASS / (1 if only_if_real else 10):
+            return None
+        # The draws that lose most may all do so at one site, so some others join them.
+        worst = [*np.argsort(-lost)[:4], *np.linspace(0, len(lost) - 1, 4).astype(int)]
+        places = [np.unravel_index(i, trace.lost.shape) for i in worst]
+        linear, inverse = self._coefficients.linear, self._coefficients.inverse
+        self._surface.cover([linear(inverse @ trace.coef[x], trace.draws[x]) for x in places])
+        pure = self._surface.pure(1.0)
+        return None if eqx.tree_equal(pure, target.pure) else dataclasses.replace(target, pure=pure)
