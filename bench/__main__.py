@@ -5,7 +5,7 @@ import os
 import platform
 from importlib.metadata import version
 
-from bench import closed, peer, protocols, replicates, sampling, surveys
+from bench import closed, peer, protocols, replicates, sampling, surveys, tracks
 from bench import open as open_models
 
 # Each benchmark, and whether it reads the real surveys that are kept beside the project.
@@ -30,6 +30,9 @@ BENCHMARKS = {
     "species": (replicates.species, True),
     "blackbird": (sampling.blackbird, True),
     "ricker": (sampling.ricker, False),
+    "walks": (tracks.simulator, True),
+    "crowds": (tracks.growth, True),
+    "evaluation": (tracks.evaluation, True),
 }
 
 

@@ -7,6 +7,7 @@ model = jm.Model(abundance=jm.Poisson("~ elev"), detection=jm.Binomial("~ date")
 print(jm.fit(model, counts).summary())
 """
 
+from jaxmix import tracks
 from jaxmix._bayes.criteria import Elpd
 from jaxmix._bayes.factor import Factor, numpyro_factor
 from jaxmix._bayes.posterior import Posterior
@@ -153,4 +154,5 @@ __all__ = [
     "singing_times",
     "study",
     "survey_design",
+    "tracks",
 ]

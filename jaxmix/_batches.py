@@ -2,8 +2,11 @@
 
 import collections
 import concurrent.futures
+import contextlib
 import contextvars
+import functools
 import os
+import threading
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
 
@@ -94,13 +97,46 @@ def has_cores() -> bool:
     return not _SHARING.get()
 
 
+@functools.cache
+def _libraries() -> Any:
+    import scipy.linalg  # noqa: F401 - JAX's factorisations use its BLAS, which must be loaded
+    import threadpoolctl
+
+    return threadpoolctl.ThreadpoolController()
+
+
+class _SingleBlas(contextlib.ContextDecorator):
+    """Holds BLAS to one thread until the last who asked for that is done.
+
+    On small matrices its threads mostly spin, and take the cores from XLA's and from ours.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._users, self._limits = threading.Lock(), 0, contextlib.ExitStack()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._limits.enter_context(_libraries().limit(limits=1, user_api="blas"))
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._limits.close()
+
+
+single_blas = _SingleBlas()
+
+
 def in_threads(function: Callable[[_T], _R], jobs: Iterable[_T]) -> Iterator[_R]:
     """Each job's result, in order. Only a few are ever waiting, and none of them warns."""
 
     @in_float64
     def run(job: _T) -> _R:
         _SHARING.set(True)
-        with silenced():
+        with silenced(), single_blas:
             return function(job)
 
     waiting: collections.deque[concurrent.futures.Future[_R]] = collections.deque()

@@ -16,6 +16,7 @@ from jaxmix._cli import (
     sample_sections,
     select_section,
     study_sections,
+    track_sections,
 )
 from jaxmix._cli.config import read_config
 from jaxmix._cli.job import Job, Work
@@ -42,9 +43,11 @@ WORK = (
     Kind("study", "studies", study_sections.plan),
     Kind("calibration", "calibrations", calibration_sections.plan),
     Kind("sbc", "sbc", sample_sections.plan_calibrations),
+    Kind("tracks", "tracks", track_sections.plan),
+    Kind("track_study", "track_studies", track_sections.plan_studies),
 )
 # The sections that `--study` chooses among.
-_SIMULATIONS = ("study", "calibration", "sbc")
+_SIMULATIONS = ("study", "calibration", "sbc", "track_study")
 
 
 def run(

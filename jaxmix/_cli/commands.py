@@ -99,6 +99,8 @@ def run(config: Path, folder: Path | None, as_json: bool, cache: bool, **overrid
       [[calibration]]          # how often the bootstrap's tests reject a true model
       [[estimator]]            # jackknife, chao, lee_chao or removal_by_site
       [singing]                # availability from singing, and abundance corrected by it
+      [[tracks]]               # density from snow tracks, with totals and maps
+      [[track_study]]          # those methods on simulated populations
     """
     # Only configs need their validator, so `jaxmix fit` does not wait for it to load.
     from jaxmix._cli import analysis

@@ -212,6 +212,47 @@ class SbcSection(Section):
     seed: _Seed = 0
 
 
+# A `file` and the arguments of its reader. A bare name stands for the file.
+_File = Annotated[dict[str, Any], pydantic.BeforeValidator(lambda x: as_table(x, "file"))]
+
+
+class TracksSection(Section):
+    """Track counts with their geodata, the other arguments of `tracks.estimate`, and maps."""
+
+    name: str | None = None
+    surveys: _File
+    method: str = "temporal"
+    daily_distance: float | list[float] | None = None
+    gps: _File | None = None
+    months: list[int] | None = None
+    region: _File | None = None
+    habitat: _File | None = None
+    weights: dict[str, float] | None = None
+    reference: str | int | None = None
+    formula: str = "~ 1"
+    grid: str | None = None
+    priors: str | dict[str, str] | None = None
+    inference: str = "laplace"
+    draws: int | None = None
+    seed: _Seed = 0
+    maps: list[int] = []
+    cell: float | None = None
+
+
+class TrackStudySection(Section):
+    """The arguments of `tracks.evaluate`. `settings` changes every scenario."""
+
+    name: str | None = None
+    scenarios: Annotated[list[str], _WordOrMany] = list("ABCDEF")
+    settings: dict[str, Any] = {}
+    methods: Annotated[list[str], _WordOrMany] | None = None
+    replicates: _Replicates = 50
+    region: _File | None = None
+    habitat: _File | None = None
+    cell: float = 100.0
+    seed: _Seed = 0
+
+
 class Config(Section):
     """A whole analysis. The sections that ask for work are those in `analysis.WORK`."""
 
@@ -226,6 +267,8 @@ class Config(Section):
     calibration: Annotated[list[CalibrationSection], _OneOrMany] = []
     sample: Annotated[list[SampleSection], _OneOrMany] = []
     sbc: Annotated[list[SbcSection], _OneOrMany] = []
+    tracks: Annotated[list[TracksSection], _OneOrMany] = []
+    track_study: Annotated[list[TrackStudySection], _OneOrMany] = []
     # The keys of these two are a function's arguments, and are checked against its signature.
     estimator: Annotated[list[dict[str, Any]], _OneOrMany] = []
     singing: dict[str, Any] | None = None

@@ -44,6 +44,16 @@ class Waves(NamedTuple):
         across, along = (np.sin(np.pi * share[:, i, None] * self.orders[:, i]) for i in (0, 1))
         return across * along * 2 / np.sqrt(self.sides.prod())
 
+    def on_grid(
+        self, x: np.ndarray, y: np.ndarray, weights: np.ndarray
+    ) -> Float[np.ndarray, "y x"]:
+        """`at` times the weights, at every pair of an x and a y, one direction at a time."""
+        across, along = (
+            np.sin(np.pi * (at[:, None] - self.corner[i]) / self.sides[i] * self.orders[:, i])
+            for i, at in enumerate((x, y))
+        )
+        return np.asarray((along * weights) @ across.T * 2 / np.sqrt(self.sides.prod()))
+
     def beyond(self, places: Float[np.ndarray, "place 2"]) -> Float[np.ndarray, " place"] | None:
         """How far across the margin each place is, from 0 to 1. None if all are within it."""
         inside = np.minimum(places - self.corner, self.corner + self.sides - places).min(axis=1)
@@ -51,7 +61,7 @@ class Waves(NamedTuple):
         return share if (share > 1e-6).any() else None
 
 
-def spectrum(xp: Any, squares: Any, smoothness: float, log_range: Any) -> tuple[Any, Any]:
+def spectrum(xp: Any, squares: Any, smoothness: Any, log_range: Any) -> tuple[Any, Any]:
     """The SD of each wave's weight, and of what the waves leave out, for a field of variance 1.
 
     Correlation is the Matérn function of sqrt(2 smoothness) d / range, so exp(-d / range) at a

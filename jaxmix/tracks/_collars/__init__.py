@@ -1,0 +1,1 @@
+"""What collars say: how far animals move, and which habitats they choose."""

@@ -1,0 +1,1 @@
+"""From crossings to density: the three methods, and their result."""

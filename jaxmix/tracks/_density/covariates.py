@@ -1,0 +1,187 @@
+"""The formula for log density: on the counts, and at the places that a total or a map needs."""
+
+import functools
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import scipy.linalg
+from jaxtyping import Float
+
+from jaxmix._data import Values, read_table
+from jaxmix._errors import DataError, DataWarning, FormulaError, counted, listing, suggestion, warn
+from jaxmix._formulas import Formula, parse_formula
+from jaxmix._formulas.random import FieldOptions
+from jaxmix._likelihood.coefficients import standardise
+from jaxmix.tracks._density.land import Land
+from jaxmix.tracks._geo.system import Layer, Points, apart, convert
+from jaxmix.tracks._tables import columns
+from jaxmix.tracks._tables.surveys import Surveys
+
+_GRID = {"year": ("year", "winter"), **columns.COORDINATES}
+
+
+def read_formula(text: Any, has_field: bool) -> tuple[Formula, FieldOptions | None]:
+    """A user's formula, and the options of its `spatial()` term if it has one."""
+    formula = parse_formula(text)
+    for term in formula.random:
+        if term.field is None or term.grouping or len(formula.random) > 1:
+            raise FormulaError(
+                f"Track models take no {term.text}. They have their own year effect and field, and "
+                "the negative binomial allows for differences between transects."
+            )
+        if not has_field:
+            raise FormulaError(f"{term.text} needs method='spatiotemporal'.")
+    return formula, formula.random[0].field if formula.random else None
+
+
+def with_covariates(surveys: Surveys, formula: Formula) -> Surveys:
+    """The counts that have all of them."""
+    gaps = {}
+    for name in formula.covariates:
+        if name not in (known := [*surveys._table.columns, *surveys._columns]):
+            raise FormulaError(
+                f"The formula {formula.text!r} needs a column {name!r}, which "
+                f"{surveys._table.name} lacks. {suggestion(name, known)}"
+            )
+        if (lacking := np.asarray(pd.isna(surveys._column(name)))).any():
+            gaps[repr(name)] = lacking
+    if not gaps:
+        return surveys
+    lacking = np.any(list(gaps.values()), axis=0)
+    if lacking.all():
+        raise DataError(f"No count has a value of {listing(list(gaps))}.")
+    warn(
+        f"Left out {counted(int(lacking.sum()), 'count')} for want of {listing(list(gaps))}, first "
+        f"{surveys._describe(int(lacking.argmax()))}.",
+        DataWarning,
+    )
+    return surveys._take(np.flatnonzero(~lacking))
+
+
+class _Source(NamedTuple):
+    """A covariate's known values. Elsewhere it has that of the nearest, in the same year."""
+
+    values: Values
+    points: Points | None  # None if it is the same at every place
+    years: np.ndarray | None  # None if it is the same in every year
+
+    def at(self, points: Points | None, year: int, name: str) -> Values:
+        from scipy.spatial import KDTree
+
+        rows = (
+            np.arange(len(self.values))
+            if self.years is None
+            else np.flatnonzero(self.years == year)
+        )
+        if not rows.size:
+            raise DataError(f"grid has no value of {name!r} for {year}.")
+        if self.points is None or points is None:
+            return self.values[rows[np.zeros(1 if points is None else len(points), dtype=int)]]
+        return self.values[rows[KDTree(self.points[rows]).query(points)[1]]]
+
+
+class Covariates:
+    """`columns` are standardised, and `transform` turns their coefficients into the user's."""
+
+    def __init__(self, formula: Formula, surveys: Surveys, land: Land, grid: Any) -> None:
+        self._surveys, self._land, used = surveys, land, np.ones(len(surveys), dtype=bool)
+        self._values = {name: surveys._column(name) for name in formula.covariates}
+        self._design, matrix = formula.learn(self._values, len(used), used, surveys._describe)
+        self.names = [f"density[{x}]" for x in self._design.names]
+        self.columns, self.transform = standardise(matrix, used)
+        self.offset = matrix.offset
+        _check_rank(formula, self.names, matrix.values)
+        self._grid = {} if grid is None else self._read(grid)
+        self._own = {name: x for name in self._values if (x := self._kind(name)) is not None}
+        self.vary_by_place = any(
+            x in self._grid or x not in self._own or self._own[x][0] for x in self._values
+        )
+        self.vary_by_year = any(
+            self._grid[x].years is not None if x in self._grid else self._own[x][1]
+            for x in self._own
+        )
+
+    def _role(self, name: str) -> str | None:
+        column = name if name in self._surveys._table.columns else self._surveys._columns.get(name)
+        return next((k for k, x in self._surveys._columns.items() if x == column), None)
+
+    def _kind(self, name: str) -> tuple[bool, bool] | None:
+        """Whether a covariate varies between places, and between years. None for a coordinate."""
+        if self._role(name) in ("x", "y"):
+            return None
+        values = pd.Series(pd.factorize(self._values[name])[0])
+        by_place, by_year = (
+            bool(values.groupby(x).nunique().max() > 1)
+            for x in (self._surveys._year, self._surveys._transect.codes)
+        )
+        return by_place, by_year or not by_place
+
+    @property
+    def borrowed(self) -> list[str]:
+        """The covariates that other places take from the nearest transect."""
+        return [x for x, (by_place, _) in self._own.items() if by_place and x not in self._grid]
+
+    @functools.cached_property
+    def _sources(self) -> dict[str, _Source]:
+        surveys, found = self._surveys, {}
+        for name, (by_place, by_year) in self._own.items():
+            points = self._land.places(surveys) if by_place else None
+            found[name] = _Source(self._values[name], points, surveys._year if by_year else None)
+        return found | self._grid
+
+    def _read(self, grid: Any) -> dict[str, _Source]:
+        own, usual = self._surveys._columns, dict(_GRID)
+        usual |= {role: (own[role].casefold(), *_GRID[role]) for role in _GRID if role in own}
+        table = read_table(grid, expected=[x for names in usual.values() for x in names])
+        found = columns.find(table, dict.fromkeys(usual), usual, ("x", "y"))
+        points = np.stack([columns.numbers(table, found[x]) for x in "xy"], axis=1)
+        years = columns.numbers(table, found["year"]) if "year" in found else None
+        names = {x: table.find(x) for x in self._values if self._role(x) not in ("x", "y", "year")}
+        if not any(names.values()):
+            known = listing([repr(x) for x in table.columns], 12)
+            raise DataError(f"grid has none of the formula's covariates, but only {known}.")
+        placed, layer = np.isfinite(points).all(axis=1), self._surveys._layer
+        here = Layer.of("the grid", layer.system, points[placed]) if placed.any() else None
+        if (
+            here is None
+            or (here.corners[0] > layer.corners[1]).any()
+            or (here.corners[1] < layer.corners[0]).any()
+        ):
+            raise apart(here, layer) if here else DataError("No row of grid has both x and y.")
+        sources = {}
+        for name, column in names.items():
+            if column is not None:
+                rows = np.flatnonzero(placed & ~pd.isna(values := table.column(column)))
+                own_years = None if years is None else years[rows]
+                sources[name] = _Source(values[rows], self._land.placed(points[rows]), own_years)
+        return sources
+
+    def at(
+        self, points: Points | None, year: int
+    ) -> tuple[Float[np.ndarray, "column point"], Float[np.ndarray, " point"]]:
+        """The standardised columns and the offset in a year."""
+        values: dict[str, Any] = {k: x.at(points, year, k) for k, x in self._sources.items()}
+        if points is not None and (coordinates := self._values.keys() - values.keys()):
+            own = convert(points, self._land.plane, self._land.system)
+            values |= {name: own[:, int(self._role(name) == "y")] for name in coordinates}
+        size = 1 if points is None else len(points)
+        matrix = self._design.apply(values, size, lambda _: f"a place of the map in {year}")
+        if not matrix.valid.all():
+            raise FormulaError(
+                f"The formula has no finite value at some places of the map in {year}."
+            )
+        return self.transform.T @ matrix.values.T, matrix.offset
+
+
+def _check_rank(formula: Formula, names: list[str], values: np.ndarray) -> None:
+    """A prior would settle what the counts cannot, and hide it."""
+    if not names:
+        raise FormulaError(f"The formula {formula.text!r} has no terms. For a mean, write '~ 1'.")
+    scaled = np.linalg.qr(values / np.maximum(np.linalg.norm(values, axis=0), 1e-300), mode="r")
+    tied = np.abs(scipy.linalg.null_space(scaled, 1e-10)).max(axis=1, initial=0) > 1e-6
+    if tied.any():
+        raise FormulaError(
+            f"In the formula {formula.text!r}, the counts cannot tell "
+            f"{listing(np.array(names)[tied].tolist())} apart. Leave one out."
+        )

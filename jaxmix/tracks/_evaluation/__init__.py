@@ -1,0 +1,1 @@
+"""The methods on simulated populations, scored against the truth."""

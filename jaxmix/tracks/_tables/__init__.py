@@ -1,0 +1,1 @@
+"""Tables of surveys and of collar fixes, read and checked once."""
