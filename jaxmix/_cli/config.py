@@ -43,6 +43,7 @@ PartSection = Annotated[dict[str, Any], pydantic.BeforeValidator(lambda x: as_ta
 _Coverage = Annotated[dict[str, Any], pydantic.BeforeValidator(lambda x: as_table(x, "column"))]
 _OneOrMany = pydantic.BeforeValidator(_as_list)
 _WordOrMany = pydantic.BeforeValidator(_as_words)
+_YearOrMany = pydantic.BeforeValidator(lambda x: [x] if isinstance(x, int) else x)
 _Seed = Annotated[int, pydantic.Field(ge=0)]
 _Replicates = Annotated[int, pydantic.Field(ge=1, le=10_000_000)]
 
@@ -221,10 +222,11 @@ class TracksSection(Section):
 
     name: str | None = None
     surveys: _File
-    method: str = "temporal"
+    method: Literal["fmp", "temporal", "spatiotemporal"] = "temporal"
     daily_distance: float | list[float] | None = None
     gps: _File | None = None
     months: list[int] | None = None
+    interval: float | None = None
     region: _File | None = None
     habitat: _File | None = None
     weights: dict[str, float] | None = None
@@ -232,11 +234,11 @@ class TracksSection(Section):
     formula: str = "~ 1"
     grid: str | None = None
     priors: str | dict[str, str] | None = None
-    inference: str = "laplace"
+    inference: Literal["laplace", "nuts", "plugin"] = "laplace"
     draws: int | None = None
     seed: _Seed = 0
-    maps: list[int] = []
-    cell: float | None = None
+    maps: Annotated[list[int], _YearOrMany] = []
+    cell: float | None = pydantic.Field(default=None, gt=0)
 
 
 class TrackStudySection(Section):

@@ -43,8 +43,19 @@ def _arguments(job: Job, section: TracksSection) -> dict[str, Any]:
     habitat = _read(job, tracks.read_habitat, section, "habitat")
     if gps is None and section.daily_distance is None:
         raise ModelError("It needs `daily_distance`, or `gps` to measure that from.")
-    if habitat is None and (section.weights or section.reference is not None):
-        raise ModelError("`weights` and `reference` need a `habitat`.")
+    needs = {
+        "weights": ("a `habitat`", habitat is not None),
+        "reference": ("weights that are estimated", habitat is not None and not section.weights),
+        "months": ("`gps`", gps is not None),
+        "interval": ("`gps`", gps is not None),
+        "cell": ("`maps`", bool(section.maps)),
+    }
+    for name, (other, present) in needs.items():
+        if getattr(section, name) is not None and not present:
+            raise ModelError(f"`{name}` needs {other}.")
+    first, last = surveys._year.min(), surveys._year.max()
+    for year in (x for x in section.maps if not first <= x <= last):
+        raise ModelError(f"`maps` asks for {year}, but the surveys run from {first} to {last}.")
     if section.maps and job.output is None:
         raise ModelError("`maps` are written to files, so give a folder with --output.")
     if habitat is not None and section.weights is not None:
@@ -52,12 +63,14 @@ def _arguments(job: Job, section: TracksSection) -> dict[str, Any]:
     elif habitat is not None and gps is None:
         raise ModelError("A habitat needs `weights`, or `gps` to estimate them from.")
     elif habitat is not None:
-        options = section.model_dump(include={"reference", "months", "seed"})
+        options = section.model_dump(include={"reference", "months", "interval", "seed"})
         habitat = tracks.habitat_weights(gps, habitat, level=job.config.report.level, **options)
     distance, priors = section.daily_distance, section.priors
     return section.model_dump(include={"method", "formula", "inference", "draws", "seed"}) | {
         "surveys": surveys,
-        "daily_distance": tracks.daily_distance(gps, months=section.months)
+        "daily_distance": tracks.daily_distance(
+            gps, months=section.months, interval=section.interval
+        )
         if distance is None
         else distance,
         "region": _read(job, tracks.read_region, section, "region"),

@@ -21,7 +21,8 @@ from jaxmix.tracks._simulator.result import Simulation
 from jaxmix.tracks._simulator.scenario import Scenario
 from jaxmix.tracks._simulator.simulate import simulate
 from jaxmix.tracks._tables.gps import Fixes, read_gps
-from jaxmix.tracks._tables.surveys import Surveys, read_surveys
+from jaxmix.tracks._tables.read_surveys import read_surveys
+from jaxmix.tracks._tables.surveys import Surveys
 
 __all__ = [
     "Density",

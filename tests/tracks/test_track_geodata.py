@@ -56,7 +56,7 @@ def test_one_region_in_every_format_gives_one_total(tmp_path):
         for name, x in (("Länsi", west), ("Itä", east))
     ]
     (tmp_path / "a.geojson").write_text(json.dumps({"features": features}), "utf-8-sig")
-    with shapefile.Writer(tmp_path / "b") as writer:
+    with shapefile.Writer(tmp_path / "b", encoding="cp1252") as writer:
         writer.field("name", "C")
         for name, x in (("Länsi", west), ("Itä", east)):
             writer.shape(x.__geo_interface__)
@@ -93,7 +93,10 @@ def test_finland_has_its_area(real_data):
     ("surveys", "region", "message"),
     [
         (TABLE, in_degrees(PROJECTED).__geo_interface__, "longitude and latitude, but.*crs="),
-        (TABLE, PROJECTED, "Most of the surveys lies outside the region.*400000"),
+        (TABLE, PROJECTED, "too large to be in km"),
+        (TABLE.drop(columns=["x", "y"]), PROJECTED, "too large to be in km"),
+        (TABLE.drop(columns=["x", "y"]), shapely.box(24, 61, 28, 65), "have no unit"),
+        (TABLE, shapely.box(400, 0, 500, 100), "Most of the surveys lies outside the region.*400"),
         (
             tracks.read_surveys(IN_METRES, crs=3035),
             in_degrees(PROJECTED).__geo_interface__,
@@ -119,7 +122,7 @@ def test_a_geotiff_is_read_like_the_grid_and_in_its_own_projection(tmp_path, hal
             raster.write(np.tile(np.repeat(values, 6), (1, 12, 1)))
     weights = tracks.read_habitat(tmp_path / "a.tif").weighted({3: 1, 7: 0.2})
     x, y = TO_DEGREES.transform(IN_METRES.x, IN_METRES.y)
-    surveys = tracks.read_surveys(TABLE.assign(x=x, y=y), crs=4326)
+    surveys = tracks.read_surveys(TABLE.assign(x=x, y=y)[TABLE.x < 50], crs=4326)
     region = in_degrees(PROJECTED)
     ratio = (
         fmp(surveys, region=region, habitat=weights).by_year()
@@ -149,7 +152,7 @@ def test_effort_is_the_weighted_length_that_shapely_finds_in_the_region(halves):
     options = {"region": SQUARE, "habitat": halves.weighted({"forest": 1, "field": 0.2})}
     as_lines = table.drop(columns=["x", "y"]).assign(geometry=shapely.polygons(rings))
     for surveys in (tracks.read_surveys(table, shape="triangle"), as_lines):
-        with pytest.warns(jm.DataWarning, match="1 count of 1 transect outside the region: 'T7'"):
+        with pytest.warns(jm.DataWarning, match=r"1 count of 1 transect \('T7'\) outside"):
             found = fmp(surveys, **options)
         # A transect is sampled at 120 points.
         assert found.effort().effort.to_numpy() == pytest.approx(expected, abs=EFFORT / 100)
@@ -158,6 +161,30 @@ def test_effort_is_the_weighted_length_that_shapely_finds_in_the_region(halves):
         assert found.total(polygon=shapely.box(50, -50, 500, 50)).estimate == pytest.approx(
             500 * forest, rel=0.003
         )
+
+
+def test_habitat_that_the_transects_may_not_lie_in_is_pointed_out(halves, tmp_path):
+    with pytest.raises(jm.ModelError, match="No habitat has a weight of 1"):
+        fmp(TABLE, habitat=halves.weighted({"forest": 10, "field": 2}))
+    weights = halves.weighted({"forest": 1, "field": 0.2})
+    with pytest.warns(jm.DataWarning, match="only 0% of their centres"):
+        fmp(TABLE[TABLE.x > 50], habitat=weights)
+    beyond = TABLE.assign(x=TABLE.x + 500 * (TABLE.transect == "T3"))
+    with pytest.warns(jm.DataWarning, match=r"no value along most of 1 transect \('T3'\)"):
+        fmp(tracks.read_surveys(beyond, shape="line"), habitat=weights)
+    with pytest.warns(jm.DataWarning, match=r"No cell .* is in 'forest'. Its values are 3 and 7"):
+        tracks.read_habitat(tmp_path / "a.asc", classes={"forest": 33, "field": 7})
+
+
+def test_surveys_without_coordinates_have_totals():
+    found, region = fmp(TABLE.drop(columns=["x", "y"])), tracks.read_region(SQUARE, unit="km")
+    assert found.total(2001, region).estimate == pytest.approx(
+        fmp(TABLE).total(2001, region).estimate
+    )
+    moved = tracks.read_region(
+        tracks.read_region(shapely.box(400, 7000, 500, 7100), unit="km"), crs=3067
+    )
+    assert moved.area == pytest.approx(1e4)
 
 
 def test_a_line_without_a_bearing_is_averaged_over_all_bearings():

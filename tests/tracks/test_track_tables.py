@@ -56,6 +56,13 @@ DEGREES = TABLE.assign(x=25 + TABLE.x / 100, y=62 + TABLE.y / 100)
         (DEGREES, {}, "pile up.*crs='EPSG:4326'"),
         (DEGREES, {"crs": 3067}, "look like longitude and latitude"),
         (TABLE.assign(y=6.9e6), {"crs": "EPSG:4326"}, "cannot be longitude and latitude"),
+        (TABLE.assign(x=TABLE.x + 400, y=TABLE.y + 7000), {"crs": 3067}, "look like km"),
+        (TABLE.assign(y=TABLE.y + 7000), {"crs": 3857}, "pile up.*unit='km'"),
+        (TABLE.assign(x=22 + TABLE.x / 14, y=60 + TABLE.y / 12), {}, "crs='EPSG:4326'"),
+        (DEGREES.rename(columns={"x": "lon", "y": "lat"}), {"unit": "km"}, "hold degrees"),
+        (TABLE.assign(length=250), {}, "length_unit='m'"),
+        (TABLE.rename(columns={"length": "length_miles"}), {}, "cannot be 'miles'"),
+        (TABLE.assign(wkt="LINESTRING (900 0, 912 0)"), {}, "far from its 'x' and 'y'"),
         (TABLE, {"crs": "Finnish"}, "no known projection"),
         (DEGREES, {"crs": 4326, "unit": "m"}, "no unit of length"),
         (TABLE.rename(columns={"x": "lat", "y": "lon"}), {"x": "lat", "y": "lon"}, "swap"),
@@ -69,7 +76,7 @@ DEGREES = TABLE.assign(x=25 + TABLE.x / 100, y=62 + TABLE.y / 100)
         (with_cell("year", 1), {}, "far from the other years"),
         (with_cell("transect", "T0"), {}, "'T0' has two rows for 2001: row 1 .* and row 3"),
         (TABLE, {"shape": "square"}, "'triangle' and 'line'"),
-        (TABLE.assign(wkt="POINT (1 2)"), {}, "course is a line"),
+        (TABLE.assign(wkt="LINE (1 2)"), {}, "course is a line"),
         (TABLE[:0], {}, "no counts"),
     ],
 )
@@ -83,6 +90,11 @@ def zigzag(count=200, hours=4, animal="a"):
     step = np.arange(count)
     time = pd.Timestamp("2021-01-01") + pd.to_timedelta(hours * step, "h")
     return pd.DataFrame({"animal": animal, "time": time, "x": 3.0 * step, "y": 4.0 * (step % 2)})
+
+
+LATER = zigzag(animal="b").assign(
+    time=lambda x: x.time + pd.Timedelta(hours=2), y=lambda x: x.y + 30
+)
 
 
 def test_daily_distance_is_per_hour_of_whole_steps_whatever_the_gaps_and_jitter():
@@ -135,9 +147,9 @@ def test_failed_repeated_and_wild_fixes_are_left_out_with_notice():
     with pytest.warns(jm.DataWarning) as caught:
         found = tracks.daily_distance(pd.concat([fixes, fixes[:1]]))
     assert [str(x.message)[:26] for x in caught] == [
-        "Left out 2 rows without a ",
+        "Left out 2 rows without an",
         "Left out 1 row that repeat",
-        "Left out 2 steps faster th",
+        "Left out 2 steps as faulty",
     ]
     assert found.estimate == pytest.approx(30)
 
@@ -151,12 +163,44 @@ def test_failed_repeated_and_wild_fixes_are_left_out_with_notice():
         (zigzag().assign(time=lambda x: x.time.dt.date), "two places at once, in row 1 .* row 2"),
         (zigzag(20).assign(x=lambda x: 500 * x.x), "unit='m'"),
         (zigzag().assign(x=lambda x: 25 + x.x / 1000, y=62.0), "crs='EPSG:4326'"),
+        (zigzag().assign(time=lambda x: x.time.dt.strftime("%y-%m-%d %H:%M")), "time_format="),
+        (pd.concat([zigzag(), LATER]).rename(columns={"animal": "deer"}), "animal='deer'"),
         (zigzag(1), "fewer than two fixes"),
     ],
 )
 def test_bad_fixes_are_refused(table, message):
     with pytest.raises(jm.DataError, match=message):
         tracks.daily_distance(table)
+
+
+def test_a_leap_out_and_back_and_a_flagged_fix_are_left_out():
+    fixes = zigzag().assign(visible=True)
+    fixes.loc[20, "y"], fixes.loc[50, ["y", "visible"]] = 90, (20, False)
+    with pytest.warns(
+        jm.DataWarning, match=r"1 row marked as outliers|2 steps as faulty"
+    ) as caught:
+        assert tracks.daily_distance(fixes).estimate == pytest.approx(30)
+    assert len(caught) == 2
+
+
+def test_collars_on_other_schedules_are_not_passed_over_in_silence():
+    summer = zigzag(400, hours=1).assign(time=lambda x: x.time + pd.Timedelta(days=180))
+    both = pd.concat([summer, LATER])
+    with pytest.warns(jm.DataWarning, match=r"cover 33% .* none of 'b'.*interval="):
+        tracks.daily_distance(both)
+    assert "by 2 animals" in tracks.daily_distance(both, interval=4).note
+    assert tracks.daily_distance(both, months=np.array([1, 2])).estimate == pytest.approx(30)
+
+
+def test_degrees_stay_degrees_and_points_give_places():
+    surveys = tracks.read_surveys(DEGREES, crs=4326).to_frame()
+    pd.testing.assert_frame_equal(
+        tracks.read_surveys(surveys.assign(x=0, y=1)).to_frame()[list(surveys)], surveys
+    )
+    points = [f"POINT ({x!r} {y!r})" for x, y in zip(TABLE.x, TABLE.y, strict=True)]
+    for table in (TABLE, TABLE.drop(columns=["x", "y"])):
+        found = tracks.read_surveys(table.assign(geometry=points)).to_frame()
+        assert found.x.tolist() == TABLE.x.tolist()
 
 
 def test_the_red_deer_moves_the_same_in_any_projection(real_data):

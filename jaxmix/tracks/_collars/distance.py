@@ -42,7 +42,7 @@ def daily_distance(
     se = float(np.sqrt(gaps @ gaps * count / (count - 1)) / days) if count > 1 else np.inf
     animals = len(np.unique(steps.animal))
     note = (
-        f"Km a day, from {counted(len(unit), 'step')} of {steps.interval:.3g} hours by "
+        f"Km a day, from {counted(len(unit), 'step')} of {np.median(steps.hours):.3g} hours by "
         f"{counted(animals, 'animal')}. The interval allows for differences between {name}s"
         f"{'' if name == 'animal' else ', but there are too few animals to allow for theirs'}. "
         "Straight lines cut corners, so the true distance is longer and density comes out too high"

@@ -8,10 +8,11 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxmix._batches import spans
-from jaxmix._errors import DataError, DataWarning, counted, listing, warn
+from jaxmix._errors import DataError, DataWarning, ModelError, counted, listing, warn
 from jaxmix.tracks._density.land import Land, shares, tally
 from jaxmix.tracks._geo import courses
 from jaxmix.tracks._geo.extra import need
+from jaxmix.tracks._geo.habitat import Habitat
 from jaxmix.tracks._geo.system import Points, apart
 from jaxmix.tracks._tables.surveys import SHAPES, Surveys
 
@@ -36,10 +37,10 @@ def effort_of(surveys: Surveys, land: Land, daily_distance: float) -> Effort:
             error = apart(surveys._layer, land.region._layer)
             hint = " For a part of the study area, use total(polygon=) on the result."
             raise DataError(f"{error}{hint * bool(inside.any())}")
-        if land.habitat is not None and counts[:, 0].sum() > counts.sum() / 2:
-            raise apart(surveys._layer, land.habitat._layer)
-        if land.habitat is not None and (surveys._shape is not None or surveys._lines is not None):
-            habitats = shares(counts)
+        if land.habitat is not None:
+            habitats = _habitats(surveys, land, land.habitat, counts)
+    elif land.habitat is not None:
+        _without_courses(land, None)
     weight = np.ones(len(surveys)) if habitats is None else habitats @ land.weight_draws[0]
     _left_out(surveys, inside == 0, "outside the region")
     _left_out(surveys, (inside > 0) & (weight < 1e-6), "in habitat with a weight of 0")
@@ -52,14 +53,48 @@ def effort_of(surveys: Surveys, land: Land, daily_distance: float) -> Effort:
     return Effort(surveys._take(keep), expected[keep], inside[keep], habitats)
 
 
-def _left_out(surveys: Surveys, which: np.ndarray, reason: str) -> None:
-    if which.any():
-        labels = surveys._transect.labels[np.unique(surveys._transect.codes[which])]
+def _habitats(
+    surveys: Surveys, land: Land, habitat: Habitat, counts: np.ndarray
+) -> np.ndarray | None:
+    """Each transect's shares, or None if their courses are not known."""
+    if counts[:, 0].sum() > counts.sum() / 2:
+        raise apart(surveys._layer, habitat._layer)
+    if surveys._shape is not None or surveys._lines is not None:
+        if (off := counts[:, 0] > counts.sum(axis=1) / 2).any():
+            warn(
+                f"{habitat._name} has no value along most of {_named(surveys, off)}. The rest of "
+                "each, or else the other transects, stand in for it.",
+                DataWarning,
+            )
+        return shares(counts)
+    _without_courses(land, counts.sum(axis=0)[1:])
+    return None
+
+
+def _without_courses(land: Land, centres: np.ndarray | None) -> None:
+    is_reference, advice = land.weight_draws[0] == 1, "or give read_surveys a shape= or geometry="
+    if not is_reference.any():
+        raise ModelError(
+            f"No habitat has a weight of 1. Give that to the transects' own, {advice}."
+        )
+    if centres is not None and (share := centres[is_reference].sum() / centres.sum()) < 0.5:
         warn(
-            f"Left out {counted(int(which.sum()), 'count')} of {counted(len(labels), 'transect')} "
-            f"{reason}: {listing([repr(str(x)) for x in labels[:6]], 6, len(labels))}.",
+            f"The transects are taken to lie in habitat of weight 1, but only {share:.0%} of their "
+            f"centres do. Make their own habitat the reference, {advice}.",
             DataWarning,
         )
+
+
+def _named(surveys: Surveys, which: np.ndarray) -> str:
+    labels = surveys._transect.labels[np.unique(surveys._transect.codes[which])]
+    names = listing([repr(str(x)) for x in labels[:6]], 6, len(labels))
+    return f"{counted(len(labels), 'transect')} ({names})"
+
+
+def _left_out(surveys: Surveys, which: np.ndarray, reason: str) -> None:
+    if which.any():
+        count = counted(int(which.sum()), "count")
+        warn(f"Left out {count} of {_named(surveys, which)} {reason}.", DataWarning)
 
 
 def _sampled(surveys: Surveys, land: Land) -> Float[np.ndarray, "row kind"]:
@@ -86,6 +121,11 @@ def _along(surveys: Surveys, land: Land) -> Points:
     if surveys._lines is not None:
         shapely, share = need("shapely"), (np.arange(_POINTS) + 0.5) / _POINTS
         lines = shapely.transform(surveys._lines, land.placed)
+        if not 0.2 < (ratio := np.median(shapely.length(lines) / surveys._length)) < 5:
+            raise DataError(
+                f"The transects' geometry is {ratio:.3g} times as long as their length says. Check "
+                "length_unit=, and the crs= or unit= of the coordinates."
+            )
         points = shapely.line_interpolate_point(lines[:, None], share, normalized=True)
         return np.asarray(shapely.get_coordinates(points).reshape(len(lines), _POINTS, 2))
     own, centres = surveys._coordinates(), land.places(surveys)

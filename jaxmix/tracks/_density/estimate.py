@@ -28,7 +28,8 @@ from jaxmix.tracks._density.fmp import fmp
 from jaxmix.tracks._density.land import Land
 from jaxmix.tracks._density.result import Density
 from jaxmix.tracks._density.surface import Surface
-from jaxmix.tracks._tables.surveys import Surveys, read_surveys
+from jaxmix.tracks._tables.read_surveys import read_surveys
+from jaxmix.tracks._tables.surveys import Surveys
 
 METHODS = ("fmp", "temporal", "spatiotemporal")
 INFERENCES = ("laplace", "nuts", "plugin")

@@ -12,7 +12,15 @@ from jaxmix._errors import DataError, DataWarning, ModelError, listing, warn
 from jaxmix.tracks._geo.extra import need
 from jaxmix.tracks._geo.habitat import Habitat, HabitatWeights
 from jaxmix.tracks._geo.region import Region, read_region
-from jaxmix.tracks._geo.system import Points, System, apart, convert, settle
+from jaxmix.tracks._geo.system import (
+    Points,
+    System,
+    apart,
+    convert,
+    looks_like_degrees,
+    settle,
+    span,
+)
 from jaxmix.tracks._tables.surveys import Surveys
 
 # An area is summed over about so many squares, and each square's habitats over so many points.
@@ -50,6 +58,12 @@ class Land:
         # The area of a region is all that surveys without coordinates need of it.
         surveys = [self._surveys] if self.is_placed or not region else []
         parts: list[Any] = [*surveys, *region, *([] if self.habitat is None else [self.habitat])]
+        first = parts[0]._layer
+        if first.system == System() and looks_like_degrees(first.corners):
+            raise DataError(
+                f"The coordinates of {first.what}, {span(first.corners)}, have no unit. Read it "
+                "with crs='EPSG:4326' if they are degrees, or else with unit='km' or 'm'."
+            )
         plane, systems = settle(*(x._layer for x in parts))
         return plane, dict(zip(parts, systems, strict=True))
 
@@ -83,14 +97,16 @@ class Land:
             return np.ones(points.shape[:-1], np.uint8)
         return self.habitat._at(points, self.plane, self._settled[1][self.habitat])
 
-    def part(self, polygon: Any, bounds: Points | None) -> Any:
+    def part(self, polygon: Any, bounds: Points) -> Any:
         """A user's polygon on the plane, cut to the region. Without one it must meet `bounds`."""
         other, shapely = read_region(polygon), need("shapely")
+        if other._name == "the region":
+            other = dataclasses.replace(other, _name="the polygon")
         first = next(iter(self._settled[1]))._layer
         first = dataclasses.replace(first, system=self.system)
         shape = other._on(settle(first, other._layer)[1][1], self.plane)
         if self.region is None:
-            if bounds is not None and not shape.intersects(shapely.box(*bounds.ravel())):
+            if not shape.intersects(shapely.box(*bounds.ravel())):
                 raise apart(other._layer, first)
             return shape
         inside = shapely.intersection(shape, self.shape)
@@ -179,8 +195,8 @@ def _tallied(shape: Any, side: float, habitat: Habitat, plane: System, own: Syst
     count = max(_HABITAT_POINTS // len(corners), 16)
     # A golden lattice cannot fall in step with the map's own cells.
     lattice = side * np.c_[(np.arange(count) + 0.5) / count, np.arange(count) * 0.618034 % 1]
-    for span in spans(len(corners), max(_POINTS_AT_ONCE // count, 1)):
-        points = corners[span.start : span.stop, None] + lattice
+    for piece in spans(len(corners), max(_POINTS_AT_ONCE // count, 1)):
+        points = corners[piece.start : piece.stop, None] + lattice
         inside = need("shapely").contains_xy(shape, points[..., 0], points[..., 1])
         found.append(tally(habitat._at(points, plane, own), inside, len(habitat.names)))
     return np.concatenate(found)

@@ -25,6 +25,8 @@ _Band = Float[np.ndarray, "y x"]
 class DensityMap:
     """Animals per km² in a year. The arrays have a row for each y, and NaN outside the region.
 
+    A cell is NaN too where a habitat map has no value.
+
     Attributes:
         density: The posterior mean, so that cells add up; or the estimate of `"fmp"`.
         se, lower, upper: Each cell's own uncertainty, with the interval at `level`.
@@ -82,6 +84,8 @@ def drawn(
     inside = np.arange(len(centres))
     if land.region is not None:
         inside = np.flatnonzero(need("shapely").intersects_xy(land.shape, *centres.T))
+    if cell > extent or not inside.size:
+        raise ModelError(f"Cells of {cell:g} km are too large for an area {extent:,.4g} km long.")
     bands = np.full((len(_BANDS), len(centres)), np.nan)
     steps = (np.arange(8) + 0.5) / 8 - 0.5
     within = cell * np.stack(np.meshgrid(steps, steps), axis=-1).reshape(-1, 2)

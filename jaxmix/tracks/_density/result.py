@@ -202,10 +202,12 @@ class Density:
     def _of(self, polygon: Any) -> tuple[np.ndarray, np.ndarray, float]:
         if polygon is None:
             return self._whole
-        land = self._land
-        return self._summed(
-            land.nodes(land.part(polygon, self._bounds if land.is_placed else None))
-        )
+        land, surveys = self._land, self._effort.surveys
+        if land.is_placed or land.region is not None:
+            return self._summed(land.nodes(land.part(polygon, self._bounds)))
+        if not self._surface.is_flat:
+            surveys._coordinates()
+        return self._summed(Land(surveys, polygon, land.weights).whole)
 
     def _by_node(self) -> tuple[np.ndarray, np.ndarray]:
         """The region's nodes, and the mean number of animals at each by year."""

@@ -1,5 +1,6 @@
 """Raster files: habitat maps in, and GeoTIFFs out."""
 
+import dataclasses
 import os
 import tempfile
 import warnings
@@ -39,8 +40,10 @@ def read_habitat(
             one is taken to match the data that it is used with.
         unit: `"m"` or `"km"`, for coordinates on a plane.
     """
-    if isinstance(source, Habitat) and classes is None and crs is None and unit is None:
-        return source
+    if isinstance(source, Habitat) and classes is None:
+        if crs is None and unit is None:
+            return source
+        return dataclasses.replace(source, _system=source._system.restated(crs, unit))
     if not isinstance(source, str | os.PathLike):
         raise DataError(f"A habitat map is the path of a raster, not a {type(source).__name__}.")
     path = Path(os.path.expanduser(source))  # noqa: PTH111 - Path's can raise
@@ -90,9 +93,9 @@ def _kinds(raster: Any, name: str) -> tuple[np.ndarray, list[int]]:
         kinds[top : top + rows] = positions[codes].reshape(block.shape)
     if not values:
         raise DataError(f"No cell of {name} has a value.")
-    for code in {-9999, -999, -32768} & {*values}:
+    for code in (x for x in values if x <= -999 or x >= 2**31 - 1):
         warn(
-            f"{name} has cells of {code}, which are used as a habitat. If they are gaps, set the "
+            f"{name} has cells of {code:g}, which are used as a habitat. If they are gaps, set the "
             "file's NODATA value.",
             DataWarning,
         )
@@ -114,6 +117,10 @@ def _named(values: list[int], classes: Any, file: str) -> tuple[tuple[Any, ...],
     if not by_value.keys() & {*values}:
         known = listing([str(x) for x in sorted(values)], 12)
         raise DataError(f"classes names none of the values of {file}, which are {known}.")
+    used = {by_value.get(x) for x in values}
+    if absent := [repr(x) for x in dict.fromkeys(by_value.values()) if x not in used]:
+        known = listing([str(x) for x in sorted(values)], 12)
+        warn(f"No cell of {file} is in {listing(absent)}. Its values are {known}.", DataWarning)
     met = [by_value.get(x, "other") for x in values]
     names = tuple(x for x in dict.fromkeys([*by_value.values(), "other"]) if x in met)
     return names, np.array([0, *(names.index(x) + 1 for x in met)], np.uint8)
@@ -123,6 +130,8 @@ def write_geotiff(
     path: Any, bands: Mapping[str, np.ndarray], transform: np.ndarray, crs: str | None, **tags: str
 ) -> None:
     """Write a file whole or not at all. NaN marks a cell without a value."""
+    if not isinstance(path, str | os.PathLike):
+        raise DataError(f"A GeoTIFF needs the name of a file, not {path!r}.")
     rasterio, path = need("rasterio"), Path(os.path.expanduser(path))  # noqa: PTH111
     values = np.array(list(bands.values()), dtype=np.float32)
     layout: dict[str, Any] = dict(zip(("count", "height", "width"), values.shape, strict=True))

@@ -2,11 +2,8 @@
 
 import dataclasses
 import functools
-import io
 import json
 import os
-import struct
-import zipfile
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, final
@@ -18,6 +15,7 @@ from jaxmix._data.values import text_of
 from jaxmix._errors import DataError, suggestion
 from jaxmix.tracks._geo import system as systems
 from jaxmix.tracks._geo.extra import need
+from jaxmix.tracks._geo.shapefiles import read_shapefile
 from jaxmix.tracks._geo.system import LONGITUDE_LATITUDE, Layer, System, convert, settle
 
 _Feature = tuple[Any, Mapping[str, Any]]
@@ -56,6 +54,8 @@ class Region:
         return _projected(self, own, plane)
 
     def __repr__(self) -> str:
+        if self._system == System():
+            return f"<Region with {systems.span(self._layer.corners)}, in an unstated unit>"
         return f"<Region of {self.area:,.6g} km², in {self._system.name}>"
 
 
@@ -91,17 +91,19 @@ def read_region(
             otherwise longitude and latitude, and the rest is taken to match the surveys.
         unit: `"m"` or `"km"`, for coordinates on a plane.
     """
-    if isinstance(source, Region) and where is None and crs is None and unit is None:
-        return source
+    if isinstance(source, Region) and where is None:
+        if crs is None and unit is None:
+            return source
+        return dataclasses.replace(source, _system=source._system.restated(crs, unit))
     name, stated, is_geojson = "the region", getattr(source, "crs", None), False
     if isinstance(source, str | os.PathLike):
         path = Path(os.path.expanduser(source))  # noqa: PTH111 - Path's can raise
         name, is_geojson = path.name, path.suffix.lower() not in (".shp", ".zip", ".shx", ".dbf")
-        source, stated = _geojson(path) if is_geojson else _shapefile(path)
+        source, stated = _geojson(path) if is_geojson else read_shapefile(path)
     elif isinstance(source, Mapping):
         is_geojson, stated = True, _stated(source)
     elif isinstance(source, Region):
-        source = source.geometry
+        raise DataError("A Region has no features left to choose among. Use where= on its file.")
     shape = _areas([x for x, _ in _chosen(_features(source, name), where, name)])
     if shape.is_empty:
         raise DataError(f"There is no polygon in {name}. A region is an area, not points or lines.")
@@ -132,50 +134,11 @@ def _geojson(path: Path) -> tuple[Any, Any]:
     except (ValueError, RecursionError) as error:
         if not path.is_file():
             raise DataError(f"There is no file {path}. Check the path.") from None
+        place = f" (see line {error.lineno})" if isinstance(error, json.JSONDecodeError) else ""
         raise DataError(
-            f"{path.name} is neither GeoJSON nor a shapefile ({str(error)[:80].rstrip('.')})."
+            f"{path.name} is neither GeoJSON nor a shapefile{place}. Export it as one of them."
         ) from None
     return content, _stated(content)
-
-
-def _shapefile(path: Path) -> tuple[Any, Any]:
-    shapefile = need("shapefile")
-    if not path.is_file():
-        raise DataError(f"There is no file {path}. Check the path.")
-    try:
-        files = _members(path)
-        page = files[".cpg"].read().decode().strip() if ".cpg" in files else ""
-        parts = {x: files.get(f".{x}") for x in ("shp", "shx", "dbf")}
-        encoding = f"cp{page}" if page.isdigit() else page or "utf-8"
-        with shapefile.Reader(**parts, encoding=encoding, encodingErrors="replace") as reader:
-            shapes = [x.__geo_interface__ if x.points else None for x in reader.iterShapes()]
-            rows = [x.as_dict() for x in reader.iterRecords()] if parts["dbf"] else []
-    except (shapefile.ShapefileException, zipfile.BadZipFile, struct.error, OSError, LookupError):
-        raise DataError(f"{path.name} is not a whole shapefile. Export it again.") from None
-    rows = rows if len(rows) == len(shapes) else [{}] * len(shapes)
-    features = [{"geometry": x, "properties": row} for x, row in zip(shapes, rows, strict=True)]
-    projection = files[".prj"].read().decode("utf-8-sig", "replace") if ".prj" in files else ""
-    return {"features": features}, projection.strip() or None
-
-
-def _members(path: Path) -> dict[str, Any]:
-    """A shapefile's parts by their endings. Given a name, pyshp would also follow a URL."""
-    endings = (".shp", ".shx", ".dbf", ".prj", ".cpg")
-    if path.suffix.lower() != ".zip":
-        own = (x for x in path.parent.iterdir() if x.stem == path.stem)
-        return {
-            x.suffix.lower(): io.BytesIO(x.read_bytes()) for x in own if x.suffix.lower() in endings
-        }
-    with zipfile.ZipFile(path) as archive:
-        names = [Path(x) for x in archive.namelist() if not Path(x).name.startswith("._")]
-        stems = [x.with_suffix("") for x in names if x.suffix.lower() == ".shp"]
-        if len(stems) != 1:
-            raise DataError(f"{path.name} holds {len(stems)} shapefiles. Unpack it, and name one.")
-        return {
-            x.suffix.lower(): io.BytesIO(archive.read(x.as_posix()))
-            for x in names
-            if x.with_suffix("") == stems[0] and x.suffix.lower() in endings
-        }
 
 
 def _features(source: Any, name: str) -> list[_Feature]:

@@ -54,6 +54,12 @@ class System:
             raise DataError(f"{found.name} has no unit of length, so leave out unit={unit!r}.")
         return found
 
+    def restated(self, crs: Any, unit: Any) -> "System":
+        """With whichever of the two a user gives anew."""
+        found = System.given(self.crs if crs is None else crs, unit)
+        keeps_unit = unit is None and self.crs is None and self.km and not found.degrees
+        return dataclasses.replace(found, km=self.km) if keeps_unit else found
+
     @property
     def name(self) -> str:
         if self.degrees:
@@ -114,6 +120,16 @@ def span(points: Points) -> str:
     return f"x from {low[0]:.7g} to {high[0]:.7g} and y from {low[1]:.7g} to {high[1]:.7g}"
 
 
+def looks_like_degrees(points: Points) -> bool:
+    """Whether points could be degrees, and lie far from the origin for their extent."""
+    extent = np.ptp(points, axis=0).max()
+    return could_be_degrees(points) and bool(np.abs(points[:, 1]).min() > 2 * extent > 0)
+
+
+def _too_large(points: Points, system: System) -> bool:
+    return bool(np.abs(points).max() * (system.km or 1) > 2 * _AROUND_THE_EARTH)
+
+
 def check(points: Points, system: System, what: str) -> None:
     """Refuse coordinates that cannot be in their system."""
     found = f"The coordinates of {what}, {span(points)},"
@@ -124,16 +140,29 @@ def check(points: Points, system: System, what: str) -> None:
         )
     if system.km is None:
         return
-    if np.abs(points).max() * system.km > 2 * _AROUND_THE_EARTH:
+    if _too_large(points, system):
         raise DataError(
             f"{found} are too large to be in {System(None, system.km).name.split()[0]}. If they "
             "are in metres, say unit='m', or give their projection with crs=."
         )
-    if system.crs is not None and system.km < 0.01 and could_be_degrees(points):
+    in_metres = system.crs is not None and system.km < 0.01
+    if in_metres and could_be_degrees(points):
         raise DataError(
             f"{found} look like longitude and latitude, and not like {system.name}. For degrees, "
             f"say crs='{_WGS84}'."
         )
+    if in_metres and not _at_home(points, system) and _at_home(points, System(system.crs, 1.0)):
+        raise DataError(f"{found} look like km, and not like {system.name}. Say unit='km'.")
+
+
+def _at_home(points: Points, system: System) -> bool:
+    """Whether points are centred in the area that their projection is made for."""
+    area = _crs(system.crs).area_of_use
+    longitude, latitude = convert(points.reshape(-1, 2).mean(axis=0), system, LONGITUDE_LATITUDE)
+    if area is None or not np.isfinite(longitude):
+        return False
+    within = (longitude - area.west) % 360 <= ((area.east - area.west) % 360 or 360)
+    return bool(within and area.south <= latitude <= area.north)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -167,6 +196,10 @@ def settle(*layers: Layer) -> tuple[System, list[System]]:
             own = named.system
         elif own.crs is None:
             own = System(None if named is None else named.system.crs, own.km or unit)
+            if layer.system.km is None and _too_large(layer.corners, own):
+                own = own.native
+            if _too_large(layer.corners, own):
+                check(layer.corners, own, layer.what)
         systems.append(own)
     return _plane(systems[0], layers[0]), systems
 

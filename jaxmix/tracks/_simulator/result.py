@@ -15,7 +15,8 @@ from jaxmix.tracks._simulator.arena import Arena
 from jaxmix.tracks._simulator.population import Population, Season
 from jaxmix.tracks._simulator.scenario import Scenario
 from jaxmix.tracks._tables.gps import Fixes
-from jaxmix.tracks._tables.surveys import Surveys, read_surveys
+from jaxmix.tracks._tables.read_surveys import read_surveys
+from jaxmix.tracks._tables.surveys import Surveys
 
 
 @final

@@ -14,7 +14,7 @@ from jaxmix.tracks._geo.system import LONGITUDE_LATITUDE, Points, System
 _LONGITUDES = ("longitude", "lon", "long", "lng", "location_long", "decimallongitude")
 _LATITUDES = ("latitude", "lat", "location_lat", "decimallatitude")
 COORDINATES = {"x": ("x", "easting", *_LONGITUDES), "y": ("y", "northing", *_LATITUDES)}
-_WITH_UNIT = re.compile(r"(.+)_(k?m)")
+_WITH_UNIT = re.compile(r"(.+?)(?:_in)?_(k?m|(?:kilo)?met(?:re|er)s?|mi|miles?|ft|feet)")
 
 
 def _plain(name: str) -> str:
@@ -25,6 +25,20 @@ def unit_of(column: str) -> str | None:
     """The unit in a header such as 'Length (km)'."""
     found = _WITH_UNIT.fullmatch(_plain(column))
     return found[2] if found else None
+
+
+def _bare(name: str) -> str:
+    """A header without its unit and its separators."""
+    found = _WITH_UNIT.fullmatch(_plain(name))
+    return (found[1] if found else _plain(name)).replace("_", "")
+
+
+def usual_names(
+    usual: Mapping[str, Sequence[str]], crs: Any, unit: Any
+) -> dict[str, Sequence[str]]:
+    """Where no plane is stated, degrees come first: they need nothing else to be understood."""
+    degrees = {"x": (*_LONGITUDES, "x", "easting"), "y": (*_LATITUDES, "y", "northing")}
+    return {**usual, **(degrees if System.given(crs, unit).km is None else {})}
 
 
 def headers(given: Mapping[str, Any], usual: Mapping[str, Sequence[str]]) -> list[str]:
@@ -47,7 +61,7 @@ def find(
     for role, names in usual.items():
         free = [x for x in table.columns if x not in found.values()]
         for name in () if role in found else names:
-            own = [x for x in free if _plain(x) in (name, f"{name}_m", f"{name}_km")]
+            own = [x for x in free if _bare(x) == _bare(name)]
             own = [name] if name in own else own
             if len(own) > 1:
                 choices = listing([repr(x) for x in own])
@@ -72,7 +86,10 @@ def numbers(table: Table, column: str) -> np.ndarray:
     if row is None and np.isinf(values).any():
         row = int(np.isinf(values).argmax())
     if row is not None:
-        raise DataError(f"{table.describe_cell(column, row)}, which is not a number.")
+        raise DataError(
+            f"{table.describe_cell(column, row)}, which is not a number. Write it in digits alone, "
+            "without a unit or a thousands separator."
+        )
     return values
 
 
@@ -83,6 +100,11 @@ def refuse(table: Table, column: str, wrong: np.ndarray, reason: str) -> None:
         empty = f"Column {column!r} is empty in {table.describe_row(row)}"
         is_empty = table.labels(column)[0][row] < 0
         raise DataError(f"{empty if is_empty else table.describe_cell(column, row)}. {reason}")
+
+
+def named(points: Points, system: System) -> dict[str, np.ndarray]:
+    """Coordinates as columns, whose names show whether they are degrees."""
+    return dict(zip(("longitude", "latitude") if system.degrees else "xy", points.T, strict=True))
 
 
 def coordinates(table: Table, x: str, y: str, crs: Any, unit: Any) -> tuple[Points, System]:
@@ -97,6 +119,10 @@ def coordinates(table: Table, x: str, y: str, crs: Any, unit: Any) -> tuple[Poin
     system = System.given(crs, unit or unit_of(x))
     if system == System():
         system = LONGITUDE_LATITUDE if _plain(x) in _LONGITUDES else System(None, 1.0)
+    elif _plain(x) in _LONGITUDES and not system.degrees and not (np.abs(points) > 360).any():
+        raise DataError(
+            f"{x!r} and {y!r} hold degrees, and not {system.name}. Leave out crs= and unit=."
+        )
     known = points[np.isfinite(points).all(axis=1)]
     if len(known):
         systems.check(known, system, table.name)

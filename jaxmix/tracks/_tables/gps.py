@@ -8,7 +8,7 @@ import pandas as pd
 from jaxtyping import Int
 
 from jaxmix._data import Table, read_table
-from jaxmix._data.keys import Key, read_key, single
+from jaxmix._data.keys import Key, single
 from jaxmix._errors import DataError, DataWarning, counted, warn
 from jaxmix.tracks._geo.system import Layer, Points, System
 from jaxmix.tracks._tables import columns
@@ -17,13 +17,14 @@ from jaxmix.tracks._tables.times import read_times
 _USUAL = {
     "animal": (
         *("animal", "animal_id", "individual", "individual_id", "individual_local_identifier"),
-        *("collar", "collar_id", "collarid", "id"),
+        *("collar", "collar_id", "tag_local_identifier", "tag_id", "device_id", "name", "id"),
     ),
-    "time": ("timestamp", "datetime", "date_time", "time_utc", "acquisition_time", "time", "t"),
+    "time": ("timestamp", "datetime", "time_utc", "utc_time", "acquisition_time", "time", "t"),
     "date": ("date", "date_utc", "utc_date"),
     **columns.COORDINATES,
     "burst": ("burst",),
 }
+_CHECKED_FIXES = 20_000
 
 
 @final
@@ -36,15 +37,15 @@ class Fixes:
     _time: np.ndarray
     _points: Points
     _system: System
-    _stated: bool = True  # whether the user gave the unit
+    _stated: bool = True  # whether the user gave the unit itself
 
     def __len__(self) -> int:
         return len(self._time)
 
     def to_frame(self) -> pd.DataFrame:
-        """A row for each fix, with `animal`, `time`, `x`, `y`, and any `burst` as a number."""
+        """A row for each fix, with `animal`, `time`, its coordinates, and any `burst`."""
         found = {"animal": self._animal.labels[self._animal.codes], "time": self._time}
-        found |= {"x": self._points[:, 0], "y": self._points[:, 1]}
+        found |= columns.named(self._points, self._system)
         return pd.DataFrame(found | ({} if self._burst is None else {"burst": self._burst + 1}))
 
     @property
@@ -79,37 +80,45 @@ def read_gps(
         date: The column of dates, if `time` has only the time of day.
         burst: A column that marks separate runs of fixes. No step joins two of them.
         crs, unit: The projection and the unit of x and y, as in `read_surveys`.
-        time_format: The spelling of the times, such as `"%d.%m.%Y %H:%M"`, where it is in doubt.
+        time_format: The spelling of the times, such as `"%d.%m.%Y %H:%M"`, where it is in doubt;
+            or `"%s"` for seconds since 1970.
         encoding: The file's code page, if it is not recognised.
     """
     given = {"animal": animal, "time": time, "date": date, "x": x, "y": y, "burst": burst}
     labels = [animal] if isinstance(animal, str) else _USUAL["animal"]
-    expected = columns.headers(given, _USUAL)
+    usual = columns.usual_names(_USUAL, crs, unit)
+    expected = columns.headers(given, usual)
     table = read_table(source, text_columns=labels, expected=expected, encoding=encoding)
-    found = columns.find(table, given, _USUAL, ("x", "y"))
+    found = columns.find(table, given, usual, ("x", "y"))
     if not len(table):
         raise DataError(f"There are no fixes in {table.name}.")
     times = _times(table, found, time_format)
     points, system = columns.coordinates(table, found["x"], found["y"], crs, unit)
     key = single("animal", len(table))
     if "animal" in found:
-        key = read_key(table, found["animal"], "site", "animal")
-        if animal is None and len(key.labels) == len(table) > 1:
-            # A column called id may just number the rows.
-            key = single("animal", len(table))
+        codes, names = table.labels(found["animal"])
+        # A column called id may just number the rows.
+        if animal is not None or 0 < len(names) < len(table):
+            key = Key(pd.Index(sorted(names)), np.append(np.argsort(np.argsort(names)), -1)[codes])
     # Collars write a fix that failed as empty, or as 0, 0.
-    failed = np.isnan(points).any(axis=1) | np.isnat(times)
+    failed = np.isnan(points).any(axis=1) | np.isnat(times) | (key.codes < 0)
     at_origin = (points == 0).all(axis=1)
     if (rest := points[~failed & ~at_origin]).size:
         failed |= at_origin & (np.abs(rest).min(axis=0).max() > np.ptp(rest, axis=0).max())
-    _left_out(table, np.flatnonzero(failed), "without a time or a place")
-    rows = np.flatnonzero(~failed)
+    _left_out(table, np.flatnonzero(failed), "without an animal, a time or a place")
+    marked = _outliers(table) & ~failed
+    _left_out(table, np.flatnonzero(marked), "marked as outliers")
+    rows = np.flatnonzero(~failed & ~marked)
     rows = rows[np.lexsort((times[rows], key.codes[rows]))]
     rows = _without_repeats(table, rows, key.codes, times, points)
     if len(rows) < 2:
         raise DataError(f"There are fewer than two fixes in {table.name}, and so no steps.")
+    if len(key.labels) == 1:
+        _check_one_animal(
+            table, [x for x in table.columns if x not in found.values()], rows, points
+        )
     bursts = table.labels(found["burst"])[0][rows] if "burst" in found else None
-    stated = crs is not None or unit is not None or columns.unit_of(found["x"]) is not None
+    stated = unit is not None or columns.unit_of(found["x"]) is not None
     return Fixes(key.take(rows), bursts, times[rows], points[rows], system, stated)
 
 
@@ -121,6 +130,34 @@ def _times(table: Table, found: dict[str, str], spelling: Any) -> np.ndarray:
         if all(":" in x[:3] for x in texts):
             return read_times(table, found["date"], found["time"], spelling)
     return read_times(table, found.get("time") or found["date"], None, spelling)
+
+
+def _outliers(table: Table) -> np.ndarray:
+    """The rows that Movebank's own columns rule out."""
+    found = np.zeros(len(table), dtype=bool)
+    for name, word in (("visible", "false"), ("manually-marked-outlier", "true")):
+        if column := table.find(name) or table.find(name.replace("-", "_")):
+            codes, texts = table.labels(column)
+            found |= np.array([*(x.lower() == word for x in texts), False])[codes]
+    return found
+
+
+def _check_one_animal(table: Table, others: list[str], rows: np.ndarray, points: Points) -> None:
+    """Fixes of several animals, taken for one, make a path that leaps between them."""
+    rows = rows[:_CHECKED_FIXES]
+    places = points[rows] @ np.array([1, 1j])
+    for column in others:
+        try:
+            codes = table.labels(column)[0][rows]
+        except DataError:
+            continue
+        order = np.argsort(codes, kind="stable")
+        apart = np.abs(np.diff(places[order]))[np.diff(codes[order]) == 0]
+        if len(apart) > 0.8 * len(rows) and 2 * apart.mean() < np.abs(np.diff(places)).mean():
+            raise DataError(
+                f"The fixes in {table.name} leap about as if they were of several animals. If "
+                f"{column!r} tells them apart, say animal={column!r}; if not, remove that column."
+            )
 
 
 def _left_out(table: Table, rows: np.ndarray, reason: str) -> None:

@@ -20,6 +20,8 @@ def read_times(table: Table, column: str, clock: str | None, spelling: Any) -> n
     cells = table.cells[column]
     if cells.dtype.kind == "M" and clock is None:
         return _naive(pd.to_datetime(cells, utc=True))
+    if spelling == "%s":
+        return _naive(pd.to_datetime(columns.numbers(table, column), unit="s", errors="coerce"))
     codes, texts = table.labels(column)
     text = pd.Series(np.array([*texts, None], dtype=object)[codes])
     if clock is not None:
@@ -40,7 +42,7 @@ def read_times(table: Table, column: str, clock: str | None, spelling: Any) -> n
         raise DataError(f"time_format={spelling!r} cannot be used: {error}.") from None
     if spelling is None and (rest := known & times.isna()).any():
         # What is left may spell its month, or have a clock of twelve hours.
-        rest &= text.str.contains(r"\d{4}", na=False)
+        rest &= text.str.contains(r"\d{4}|^\d\d?-[A-Za-z]{3}-\d", na=False)
         times[rest] = pd.to_datetime(text[rest], format="mixed", utc=True, errors="coerce")
     columns.refuse(table, column, known & times.isna().to_numpy(), f"That is no time. {_EXAMPLE}")
     return _naive(times)
@@ -57,12 +59,13 @@ def _year_first(texts: list[str], column: str) -> list[str]:
     if not matches:
         return texts
     day_first, month_first = (any(int(x[i]) > 12 for x in matches) for i in (1, 3))
-    if day_first == month_first:
-        doubt = "puts the day first in some rows only" if day_first else "may put either first"
+    # Many last parts beside few first ones are days after a short year.
+    year_first = len({x[4] for x in matches if len(x[4]) == 2}) > len({x[1] for x in matches})
+    if day_first == month_first or year_first:
+        example = matches[0][2].join(["%d", "%m", "%Y %H:%M"])
         raise DataError(
-            f"Column {column!r} has dates such as {matches[0][0]!r}, and of day and month it "
-            f"{doubt}. Give its spelling, as in time_format='%d{matches[0][2]}%m{matches[0][2]}%Y "
-            "%H:%M'."
+            f"Column {column!r} has dates such as {matches[0][0]!r}, and does not show which part "
+            f"is the day. Give its spelling, as in time_format={example!r}."
         )
     day, month = (1, 3) if day_first else (3, 1)
 
