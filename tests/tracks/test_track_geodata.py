@@ -1,5 +1,6 @@
 """Regions and habitat maps; and the effort, totals and maps that follow from them."""
 
+import concurrent.futures
 import json
 import sys
 import zipfile
@@ -208,6 +209,15 @@ def test_a_map_adds_up_to_the_total_and_is_written_where_it_lies(tmp_path):
     assert inside == pytest.approx(row[["density", "se", "lower", "upper"]].to_numpy(), rel=1e-6)
     assert np.isnan(outside).all()
     assert shapely.intersects_xy(triangle, drawn.to_frame().x, drawn.to_frame().y).all()
+
+
+def test_threads_may_share_a_region():
+    surveys = tracks.read_surveys(TABLE, shape="triangle")
+    with concurrent.futures.ThreadPoolExecutor(4) as pool:
+        for radius in range(75, 80):
+            region = tracks.read_region(shapely.Point(50, 50).buffer(radius, quad_segs=2000))
+            totals = pool.map(lambda x: fmp(surveys, region=x).total(2001).estimate, [region] * 4)
+            assert len(set(totals)) == 1
 
 
 def test_density_needs_no_geodata_library(monkeypatch):

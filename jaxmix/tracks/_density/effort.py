@@ -11,7 +11,7 @@ from jaxmix._batches import spans
 from jaxmix._errors import DataError, DataWarning, ModelError, counted, listing, warn
 from jaxmix.tracks._density.land import Land, shares, tally
 from jaxmix.tracks._geo import courses
-from jaxmix.tracks._geo.extra import need
+from jaxmix.tracks._geo.extra import SHAPES_LOCK, need
 from jaxmix.tracks._geo.habitat import Habitat
 from jaxmix.tracks._geo.system import Points, apart
 from jaxmix.tracks._tables.surveys import SHAPES, Surveys
@@ -111,8 +111,9 @@ def _sampled(surveys: Surveys, land: Land) -> Float[np.ndarray, "row kind"]:
         if land.region is not None:
             shapely = need("shapely")
             reach = np.concatenate([points.min(axis=1) - 1e-6, points.max(axis=1) + 1e-6], axis=1)
-            edge = ~shapely.contains(land.shape, shapely.box(*reach.T))
-            inside[edge] = shapely.intersects_xy(land.shape, *np.moveaxis(points[edge], -1, 0))
+            with SHAPES_LOCK:
+                edge = ~shapely.contains(land.shape, shapely.box(*reach.T))
+                inside[edge] = shapely.intersects_xy(land.shape, *np.moveaxis(points[edge], -1, 0))
         found.append(tally(land.kinds(points), inside, land.weight_draws.shape[1]))
     return np.asarray(np.concatenate(found)[course])
 

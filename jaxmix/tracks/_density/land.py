@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from jaxmix._batches import spans
 from jaxmix._errors import DataError, DataWarning, ModelError, listing, warn
-from jaxmix.tracks._geo.extra import need
+from jaxmix.tracks._geo.extra import SHAPES_LOCK, need
 from jaxmix.tracks._geo.habitat import Habitat, HabitatWeights
 from jaxmix.tracks._geo.region import Region, read_region
 from jaxmix.tracks._geo.system import (
@@ -105,14 +105,11 @@ class Land:
         first = next(iter(self._settled[1]))._layer
         first = dataclasses.replace(first, system=self.system)
         shape = other._on(settle(first, other._layer)[1][1], self.plane)
-        if self.region is None:
-            if not shape.intersects(shapely.box(*bounds.ravel())):
-                raise apart(other._layer, first)
-            return shape
-        inside = shapely.intersection(shape, self.shape)
+        with SHAPES_LOCK:
+            inside = shapely.intersection(shape, self.shape or shapely.box(*bounds.ravel()))
         if not inside.area > 0:
-            raise apart(other._layer, self.region._layer)
-        return inside
+            raise apart(other._layer, first if self.region is None else self.region._layer)
+        return shape if self.region is None else inside
 
     @functools.cached_property
     def whole(self) -> Nodes:
@@ -120,10 +117,11 @@ class Land:
         return self.nodes(self.shape)
 
     def nodes(self, shape: Any) -> Nodes:
-        points, areas, side = _squares(shape)
-        if self.habitat is None:
-            return Nodes(points, areas[:, None])
-        counts = _tallied(shape, side, self.habitat, self.plane, self._settled[1][self.habitat])
+        with SHAPES_LOCK:
+            points, areas, side = _squares(shape)
+            if self.habitat is None:
+                return Nodes(points, areas[:, None])
+            counts = _tallied(shape, side, self.habitat, self.plane, self._settled[1][self.habitat])
         if counts[:, 0].sum() > counts.sum() / 2:
             own = self.region if shape is self.shape else None
             raise apart((own or Region(shape, self.plane, "the area"))._layer, self.habitat._layer)

@@ -12,7 +12,7 @@ from jaxmix._errors import ModelError
 from jaxmix._estimators.checks import positive_number
 from jaxmix.tracks._density.land import Land, tally
 from jaxmix.tracks._density.surface import Surface
-from jaxmix.tracks._geo.extra import need
+from jaxmix.tracks._geo.extra import SHAPES_LOCK, need
 from jaxmix.tracks._geo.rasters import write_geotiff
 
 _SIDE, _MOST_CELLS, _CELLS_AT_ONCE = 200, 4_000_000, 512
@@ -83,7 +83,8 @@ def drawn(
     centres = np.stack(np.meshgrid(x, y[::-1]), axis=-1).reshape(-1, 2)
     inside = np.arange(len(centres))
     if land.region is not None:
-        inside = np.flatnonzero(need("shapely").intersects_xy(land.shape, *centres.T))
+        with SHAPES_LOCK:
+            inside = np.flatnonzero(need("shapely").intersects_xy(land.shape, *centres.T))
     if cell > extent or not inside.size:
         raise ModelError(f"Cells of {cell:g} km are too large for an area {extent:,.4g} km long.")
     bands = np.full((len(_BANDS), len(centres)), np.nan)

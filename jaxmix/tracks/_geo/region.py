@@ -14,7 +14,7 @@ from jaxmix._data.files import read_text
 from jaxmix._data.values import text_of
 from jaxmix._errors import DataError, suggestion
 from jaxmix.tracks._geo import system as systems
-from jaxmix.tracks._geo.extra import need
+from jaxmix.tracks._geo.extra import SHAPES_LOCK, need
 from jaxmix.tracks._geo.shapefiles import read_shapefile
 from jaxmix.tracks._geo.system import LONGITUDE_LATITUDE, Layer, System, convert, settle
 
@@ -51,7 +51,8 @@ class Region:
 
     def _on(self, own: System, plane: System) -> Any:
         """The geometry on a plane."""
-        return _projected(self, own, plane)
+        with SHAPES_LOCK:
+            return _projected(self, own, plane)
 
     def __repr__(self) -> str:
         if self._system == System():
