@@ -7,6 +7,7 @@ import pytest
 import shapely
 import track_twins
 from scipy import stats
+from scipy.special import expit
 from track_twins import EFFORT
 
 import jaxmix as jm
@@ -72,7 +73,11 @@ def test_the_temporal_posterior_is_that_of_plain_importance_sampling():
     for _ in range(3):
         effects.append(phi * effects[-1] + sd * random.normal(size=count))
     density = np.exp(random.normal(level, 0.5, count) + np.array(effects))
-    size, power, total = np.exp(random.normal(-0.5, 0.5, count)), random.random(count), 0
+    size, power, total = (
+        np.exp(random.normal(-0.5, 0.5, count)),
+        expit(random.normal(np.log(4 / table.crossings.mean()), 1.5, count)),
+        0,
+    )
     for (year, days, y), times in table.groupby(["year", "days", "crossings"]).size().items():
         mean = EFFORT * days * density[year - 2001]
         own = size * (mean / table.crossings.mean()) ** power

@@ -4,6 +4,8 @@ Those few parameters are sampled by adaptive importance sampling. Given each sam
 values are drawn from their normal approximation.
 """
 
+import dataclasses
+import functools
 import itertools
 from typing import NamedTuple
 
@@ -41,6 +43,8 @@ class Evidence:
 
     def __init__(self, survey: crossings.Survey, space: Space) -> None:
         self.survey, self.space = jax.device_put(survey), space
+        # Each call of a method flattens the whole module, and the priors are most of it.
+        self.spreads = functools.partial(dataclasses.replace(space, pieces=()).coef, np)
         years, size = survey.shape
         self._mode = np.r_[np.zeros(years * size), survey.centre]
         self._centre = np.zeros(len(space.base))
@@ -48,7 +52,7 @@ class Evidence:
 
     def normal(self, point: _Vector) -> crossings.Normal:
         start = self._mode + self._moves @ (point - self._centre).clip(-1.5, 1.5)
-        return _approximate(self.survey, self.space.coef(np, point), start)
+        return _approximate(self.survey, self.spreads(point), start)
 
     def __call__(self, points: _Points) -> tuple[np.ndarray, np.ndarray]:
         """The values, and the latent values' modes."""
@@ -159,7 +163,7 @@ def latent_draws(
     for point in points:
         normal = evidence.normal(point)
         noise = random.normal(size=(len(normal.mean), half))
-        spreads, noise = evidence.space.coef(np, point), np.c_[noise, -noise]
+        spreads, noise = evidence.spreads(point), np.c_[noise, -noise]
         draws, sound = _draw(evidence.survey, spreads, normal.mean, normal.factor, noise)
         found += [np.asarray(draws).T] if sound else []
     if not found:

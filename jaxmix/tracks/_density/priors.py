@@ -39,11 +39,19 @@ class Priors(NamedTuple):
     texts: pd.Series
 
 
+def usual_power(mean_count: float) -> float:
+    """The logit of the share of the excess variance that is due to clusters of crossings.
+
+    They add about twice the mean, and differences in density about half its square.
+    """
+    return math.log(4 / mean_count)
+
+
 def read(
     given: Any, covariates: Covariates, level: float, mean_count: float, extent: float | None
 ) -> Priors:
     """`level` is the log of the mean density, and `extent` that of a field's area, in km."""
-    from numpyro.distributions import HalfNormal, Normal, Uniform
+    from numpyro.distributions import HalfNormal, Normal
 
     given = "loose" if given is None else given
     if isinstance(given, str) and given in PRESETS:
@@ -58,7 +66,7 @@ def read(
     usual = [
         # Crossings come in clusters, so rare ones have a size that is as small as their mean.
         Normal(math.log(mean_count / (1 + mean_count)), 2.5),
-        Natural(Uniform(0.0, 1.0)),
+        Normal(usual_power(mean_count), 1.5),
         Natural(HalfNormal(scale)),
         Normal(1.0, 0.75),
     ]

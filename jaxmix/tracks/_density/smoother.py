@@ -24,7 +24,7 @@ from jaxmix.tracks._density.surface import Surface
 _SMOOTHNESS = 1.0  # INLA's, which the paper used
 _MOST_BASIS, _MOST_VALUES = 500, 1 << 28
 # The effective samples of the spreads to aim for, and how many of them the draws are shared among.
-_SAMPLES = {False: (200, 100), True: (60, 40)}
+_SAMPLES = {False: (200, 50), True: (60, 40)}
 
 
 class Run(NamedTuple):
@@ -145,16 +145,9 @@ def _start(effort: Effort, extent: float | None) -> np.ndarray:
     )
     means = (np.bincount(year, counts) / np.bincount(year, effort.expected))[year] * effort.expected
     excess = ((counts - means) ** 2).sum() / counts.sum() - 1
-    # Sparse counts are mostly clusters of crossings, and dense ones mostly differences in density.
-    start = [
-        math.log(counts.mean() / max(excess, 0.1)),
-        1.0 if counts.mean() < 1 else -1.0,
-        -1.7,
-        1.0,
-    ]
-    return np.array(
-        start + ([] if extent is None else [-0.5, math.log(extent) + LOG_USUAL_RANGE, 1.0])
-    )
+    size, power = math.log(counts.mean() / max(excess, 0.1)), priors.usual_power(counts.mean())
+    field = [] if extent is None else [-0.5, math.log(extent) + LOG_USUAL_RANGE, 1.0]
+    return np.array([size, power, -1.7, 1.0, *field])
 
 
 def _by_laplace(evidence: laplace.Evidence, peak: laplace.Peak, run: Run, names: Any) -> _Draws:
@@ -178,7 +171,7 @@ def _by_laplace(evidence: laplace.Evidence, peak: laplace.Peak, run: Run, names:
         "be trusted. Use inference='nuts', or firmer priors."
     )
     distinct, which = np.unique(every, axis=0, return_inverse=True)
-    spreads = np.array([evidence.space.coef(np, x) for x in distinct])[which]
+    spreads = np.array([evidence.spreads(x) for x in distinct])[which]
     return _Draws(latent, spreads, [] if sound and found else [fault], note)
 
 
