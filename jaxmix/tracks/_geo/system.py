@@ -45,11 +45,9 @@ class System:
         if isinstance(crs, str | int) and str(crs).upper() in (_WGS84, "4326"):
             found = LONGITUDE_LATITUDE
         else:
-            whole = _crs(crs.to_wkt() if hasattr(crs, "to_wkt") else str(crs))
-            code = whole.to_authority(min_confidence=100)
-            text = ":".join(code) if code else whole.to_wkt()
-            own = None if whole.is_geographic else km or _native_km(text)
-            found = cls(text, own, whole.is_geographic)
+            text = _spelled(crs.to_wkt() if hasattr(crs, "to_wkt") else str(crs))
+            degrees = _crs(text).is_geographic
+            found = cls(text, None if degrees else km or _native_km(text), degrees)
         if found.degrees and km is not None:
             raise DataError(f"{found.name} has no unit of length, so leave out unit={unit!r}.")
         return found
@@ -90,6 +88,13 @@ def _crs(text: str) -> Any:
     if found is None or not (found.is_geographic or found.is_projected):
         raise DataError(f"{text[:80]!r} is no known projection. Give a code such as 'EPSG:3067'.")
     return found
+
+
+@functools.lru_cache(maxsize=64)
+def _spelled(text: str) -> str:
+    """A projection by its code, if it has one. A PROJ string is short enough as it is."""
+    code = _crs(text).to_authority(min_confidence=100)
+    return ":".join(code) if code else text
 
 
 def _native_km(text: str) -> float:

@@ -13,7 +13,8 @@ from jaxmix.tracks._simulator.scenario import Scenario
 
 _LOCATIONS_PER_TRANSECT = 1610 / 500
 _RAREST = 0.002  # the least share of random triangles that must suit
-_MOST_SQUARES, _PAIRS_AT_ONCE = 256, 1 << 17
+_MOST_SQUARES, _PAIRS_AT_ONCE = 256, 1 << 16
+_SLACK = 0.02  # in cells: well above float32's error in a place
 
 
 class Triangles(NamedTuple):
@@ -54,41 +55,55 @@ def crossings(
 ) -> Int[np.ndarray, " triangle"]:
     """How many animals cross a side of each triangle in its days.
 
-    Steps are filed by their day and by the square that they start in. A triangle looks only in the
-    four squares from which a step could reach it.
+    Only the steps that are filed near a triangle, and then reach the circle around it, are tested.
     """
     found = np.zeros(len(corners))
     if not len(sizes):
         return found.astype(int)
-    reach = 1.001 * float(np.abs(np.diff(paths, axis=1)).max())
-    low, high = corners.min(axis=1) - reach, corners.max(axis=1) + reach
-    side = 1.001 * max((high - low).max(), float(paths.max()) / _MOST_SQUARES)
-    columns, rows = (paths.max(axis=(1, 2)).astype(float) / side).astype(int) + 2
-    x, y = (paths[:, :-1] * np.float32(1 / side)).astype(np.int32)
-    day = np.arange(len(x), dtype=np.int32)[:, None] // steps_per_day
-    filed = ((day * int(rows) + y) * int(columns) + x).ravel()
+    centres = corners.mean(axis=1)
+    radius = float(np.hypot(*(corners - centres[:, None]).T).max()) + _SLACK
+    near, owners, first, last = _filed(paths, centres, radius, first_days, days, steps_per_day)
+    starts, ends = (paths.reshape(2, -1)[:, at] for at in (near, near + len(sizes)))
+    (x, y), reach = (starts + ends) / 2, (np.hypot(*(ends - starts)) / 2 + radius) ** 2
+    centres, pieces = centres.astype(np.float32), np.cumsum(last - first) // _PAIRS_AT_ONCE
+    for piece in np.split(np.arange(len(owners)), np.flatnonzero(np.diff(pieces)) + 1):
+        counts, own = last[piece] - first[piece], owners[piece]
+        step = np.arange(counts.sum()) + np.repeat(last[piece] - np.cumsum(counts), counts)
+        dx, dy = (at[step] - np.repeat(centres[own, i], counts) for i, at in enumerate((x, y)))
+        close = np.flatnonzero(dx * dx + dy * dy < reach[step])
+        step, owner = step[close], np.repeat(own, counts)[close]
+        start, end = starts[:, step].astype(float), ends[:, step].astype(float)
+        crossed = _sides_crossed(start, end, np.ascontiguousarray(corners[owner].T))
+        np.add.at(found, owner, 1.0 * crossed * sizes[near[step] % len(sizes)])
+    return found.astype(int)
 
-    x, y = np.floor(low / side).astype(int).T[:, :, None, None] + np.indices((2, 2)).reshape(
-        2, 1, 1, 4
-    )
-    wanted = (((first_days[:, None] + np.arange(days))[..., None] * rows + y) * columns + x).ravel()
-    real = np.broadcast_to((x >= 0) & (x < columns) & (y >= 0) & (y < rows), (len(x), days, 4))
-    owners, wanted = np.flatnonzero(real) // (4 * days), wanted[real.ravel()]
+
+def _filed(
+    paths: np.ndarray, centres: Points, radius: float, first_days: np.ndarray, days: int, each: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Steps in order of their day and the square of their middle; and runs of them by triangle.
+
+    The squares are so large that a triangle can be reached from only four.
+    """
+    reach = radius + float(np.abs(np.diff(paths, axis=1)).max()) / 2
+    highest = paths.max(axis=(1, 2)).astype(float)
+    side = max(2 * reach, highest.max() / _MOST_SQUARES)
+    columns, rows = (int(x / side) + 2 for x in highest)
+    x, y = ((paths[:, :-1] + paths[:, 1:]) * np.float32(0.5 / side)).astype(np.int32)
+    day = np.arange(len(x), dtype=np.int32)[:, None] // each
+    filed = ((day * rows + y) * columns + x).ravel()
+
+    lowest = np.floor((centres - reach) / side).astype(int)
+    x, y = lowest.T[:, :, None, None] + np.indices((2, 2)).reshape(2, 1, 1, 4)
+    wanted = ((first_days[:, None] + np.arange(days))[..., None] * rows + y) * columns + x
+    real = np.broadcast_to((x >= 0) & (x < columns) & (y >= 0) & (y < rows), wanted.shape)
+    owners, wanted = np.flatnonzero(real) // (4 * days), wanted[real]
     marked = np.zeros((int(day[-1, 0]) + 1) * rows * columns, dtype=bool)
     marked[wanted] = True
     near = np.flatnonzero(marked[filed])
-    near = near[np.argsort(filed[near], kind="stable")]
-    first, last = np.searchsorted(filed[near], [wanted, wanted + 1])
-
-    flat, pieces = paths.reshape(2, -1), np.cumsum(last - first) // _PAIRS_AT_ONCE
-    for piece in np.split(np.arange(len(wanted)), np.flatnonzero(np.diff(pieces)) + 1):
-        counts = (last - first)[piece]
-        shift = np.repeat(first[piece] - (np.cumsum(counts) - counts), counts)
-        step, owner = near[np.arange(len(shift)) + shift], np.repeat(owners[piece], counts)
-        start, end = (flat[:, at].astype(float) for at in (step, step + len(sizes)))
-        crossed = _sides_crossed(start, end, corners[owner].T)
-        found += np.bincount(owner, crossed * sizes[step % len(sizes)], len(found))
-    return found.astype(int)
+    near = near[np.argsort(filed[near])]
+    first, last = np.searchsorted(filed[near], np.array([wanted, wanted + 1], np.int32))
+    return near, owners, first, last
 
 
 def _sides_crossed(start: np.ndarray, end: np.ndarray, corners: np.ndarray) -> np.ndarray:
