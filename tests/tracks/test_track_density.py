@@ -165,8 +165,22 @@ def test_covariates_are_recovered_and_carried_over_the_region():
     table.loc[5, "cover"] = np.nan
     with pytest.warns(jm.DataWarning, match="Left out 1 count for want of 'cover', first row 6"):
         unplaced = estimate(table.drop(columns=["x", "y"]), "temporal", formula="~ cover").by_year()
-    placed = estimate(table.dropna(), "temporal", formula="~ cover").by_year()
-    pd.testing.assert_frame_equal(unplaced, placed)
+    for places in ({}, {"x": 0, "y": 0}):
+        placed = estimate(table.dropna().assign(**places), "temporal", formula="~ cover")
+        pd.testing.assert_frame_equal(unplaced, placed.by_year())
+
+
+def test_covariates_that_change_over_the_years():
+    table = TABLE[TABLE.year != 2002].assign(snow=lambda x: x.year % 5 + x.x / 100)
+    assert len(estimate(table, "temporal", formula="~ year").by_year()) == 4
+    found = estimate(table, "temporal", formula="~ snow")
+    assert len(found.by_year()) == 3
+    with pytest.warns(jm.DataWarning, match="'snow' from the nearest transect"):
+        found.total(2001, SQUARE)
+        with pytest.raises(jm.DataError, match="beyond the transects"):
+            found.total(2001, shapely.box(0, 0, 500, 500))
+    with pytest.warns(jm.DataWarning, match="'snow' changes from year to year"):
+        estimate(table, "temporal", formula="~ snow", grid=table[["x", "y", "snow"]])
 
 
 @pytest.fixture(scope="module")
@@ -182,6 +196,18 @@ def test_the_field_finds_where_the_animals_are(mapped):
     assert np.corrcoef(np.log(cells.density), cells.x)[0, 1] > 0.9
     assert (cells.lower < cells.density).all() and (cells.density < cells.upper).all()
     assert cells.density.mean() == pytest.approx(mapped.draws()[2003].mean(), rel=0.003)
+
+
+def test_a_bare_spatial_term_changes_nothing_and_far_places_are_uncertain():
+    corners = SLOPED[(SLOPED.x - SLOPED.y).abs() < 25]
+    plain, bare = (
+        estimate(corners, "spatiotemporal", formula=x, inference="plugin")
+        for x in ("~ 1", "~ spatial(x, y)")
+    )
+    pd.testing.assert_frame_equal(plain.by_year(), bare.by_year())
+    cells = plain.map(2001, cell=10).to_frame()
+    width, away = np.log(cells.upper / cells.lower), (cells.x - cells.y).abs()
+    assert width[away > 60].mean() > 1.3 * width[away < 20].mean()
 
 
 def test_nuts_agrees_with_laplace_on_the_field(mapped):
@@ -208,6 +234,7 @@ def test_nuts_agrees_with_laplace_on_the_field(mapped):
         (TABLE.drop(columns=["x", "y"]), "spatiotemporal", {}, "no coordinates"),
         (TABLE, "temporal", {"formula": "~ (1 | transect)"}, "take no"),
         (TABLE, "temporal", {"formula": "~ spatial(x, y)"}, "needs method='spatiotemporal'"),
+        (TABLE, "spatiotemporal", {"formula": "~ spatial(x, days)"}, r"write spatial\(x, y\)"),
         (TABLE, "temporal", {"formula": "~ snow"}, "needs a column 'snow'"),
         (TABLE, "temporal", {"formula": "~ y + x + I(2 * x)"}, r"tell density\[x\] and density\[I"),
         (TABLE, "temporal", {"priors": "firm"}, "'loose', 'tight'"),

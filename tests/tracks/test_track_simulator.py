@@ -141,6 +141,7 @@ def test_a_population_may_die_out():
     [
         ("G", {}, "no scenario 'G'"),
         ("A", {"year": 3}, "Did you mean 'years'"),
+        ("A", {"name": "x"}, "no setting 'name'"),
         ("A", {"pull": 30}, "pull must lie from 0 to 1"),
         ("A", {"days": 21}, "days must be a whole number from 1 to 20"),
         ("A", {"step_scale": 200}, "do not fit a region"),

@@ -9,9 +9,17 @@ import scipy.linalg
 from jaxtyping import Float
 
 from jaxmix._data import Values, read_table
-from jaxmix._errors import DataError, DataWarning, FormulaError, counted, listing, suggestion, warn
+from jaxmix._errors import (
+    DataError,
+    DataWarning,
+    FormulaError,
+    JaxmixError,
+    counted,
+    listing,
+    suggestion,
+    warn,
+)
 from jaxmix._formulas import Formula, parse_formula
-from jaxmix._formulas.random import FieldOptions
 from jaxmix._likelihood.coefficients import standardise
 from jaxmix.tracks._density.land import Land
 from jaxmix.tracks._geo.system import Layer, Points, apart, convert
@@ -21,8 +29,8 @@ from jaxmix.tracks._tables.surveys import Surveys
 _GRID = {"year": ("year", "winter"), **columns.COORDINATES}
 
 
-def read_formula(text: Any, has_field: bool) -> tuple[Formula, FieldOptions | None]:
-    """A user's formula, and the options of its `spatial()` term if it has one."""
+def read_formula(text: Any, has_field: bool) -> Formula:
+    """A user's formula. Its only random term may be a `spatial()`, for the field's options."""
     formula = parse_formula(text)
     for term in formula.random:
         if term.field is None or term.grouping or len(formula.random) > 1:
@@ -32,12 +40,18 @@ def read_formula(text: Any, has_field: bool) -> tuple[Formula, FieldOptions | No
             )
         if not has_field:
             raise FormulaError(f"{term.text} needs method='spatiotemporal'.")
-    return formula, formula.random[0].field if formula.random else None
+    return formula
 
 
 def with_covariates(surveys: Surveys, formula: Formula) -> Surveys:
-    """The counts that have all of them."""
-    gaps = {}
+    """The counts that have all of the formula's columns."""
+    gaps, own = {}, surveys._columns
+    for term in formula.random:
+        given = [x.strip("`") for x in term.field.coordinates] if term.field else []
+        if not all(x in (role, own.get(role)) for x, role in zip(given, "xy", strict=True)):
+            raise FormulaError(
+                f"The field lies over the transects: write spatial(x, y), not {term.text}."
+            )
     for name in formula.covariates:
         if name not in (known := [*surveys._table.columns, *surveys._columns]):
             raise FormulaError(
@@ -63,22 +77,32 @@ class _Source(NamedTuple):
     """A covariate's known values. Elsewhere it has that of the nearest, in the same year."""
 
     values: Values
-    points: Points | None  # None if it is the same at every place
+    points: Points | None  # None if it is the same at every place, or places are not known
     years: np.ndarray | None  # None if it is the same in every year
+    transects: np.ndarray | None = None
 
-    def at(self, points: Points | None, year: int, name: str) -> Values:
+    def at(
+        self, points: Points | None, transects: np.ndarray | None, year: int, name: str
+    ) -> Values:
         from scipy.spatial import KDTree
 
-        rows = (
-            np.arange(len(self.values))
-            if self.years is None
-            else np.flatnonzero(self.years == year)
-        )
+        rows = np.arange(len(self.values))
+        rows = rows if self.years is None else rows[self.years == year]
         if not rows.size:
             raise DataError(f"grid has no value of {name!r} for {year}.")
-        if self.points is None or points is None:
-            return self.values[rows[np.zeros(1 if points is None else len(points), dtype=int)]]
-        return self.values[rows[KDTree(self.points[rows]).query(points)[1]]]
+        if self.points is not None and points is not None:
+            at = np.asarray(KDTree(self.points[rows]).query(points)[1])
+        else:
+            at = np.zeros(1 if points is None else len(points), dtype=int)
+        if transects is not None and self.transects is not None:
+            own = np.full(max(transects.max(), self.transects.max()) + 1, -1)
+            own[self.transects[rows]] = np.arange(len(rows))
+            lacking = own[transects] < 0
+            if self.points is None:
+                # With no nearest to borrow from, those not counted are like the year's others.
+                at[lacking] = (np.arange(lacking.sum()) + 0.5) / max(lacking.sum(), 1) * len(rows)
+            at = np.where(lacking, at, own[transects])
+        return self.values[rows[at]]
 
 
 class Covariates:
@@ -97,10 +121,13 @@ class Covariates:
         self.vary_by_place = any(
             x in self._grid or x not in self._own or self._own[x][0] for x in self._values
         )
-        self.vary_by_year = any(
-            self._grid[x].years is not None if x in self._grid else self._own[x][1]
-            for x in self._own
-        )
+        for name, source in self._grid.items():
+            if source.years is None and self._changes(name, surveys._transect.codes):
+                warn(
+                    f"{name!r} changes from year to year in the surveys, but grid has no years. "
+                    "Density is given as if it did not change. Add a column year to grid.",
+                    DataWarning,
+                )
 
     def _role(self, name: str) -> str | None:
         column = name if name in self._surveys._table.columns else self._surveys._columns.get(name)
@@ -110,24 +137,42 @@ class Covariates:
         """Whether a covariate varies between places, and between years. None for a coordinate."""
         if self._role(name) in ("x", "y"):
             return None
-        values = pd.Series(pd.factorize(self._values[name])[0])
-        by_place, by_year = (
-            bool(values.groupby(x).nunique().max() > 1)
-            for x in (self._surveys._year, self._surveys._transect.codes)
-        )
-        return by_place, by_year or not by_place
+        years, transects = self._surveys._year, self._surveys._transect.codes
+        by_place, none_repeated = self._changes(name, years), np.bincount(transects).max() == 1
+        return by_place, self._changes(name, transects) or none_repeated or not by_place
 
-    @property
-    def borrowed(self) -> list[str]:
-        """The covariates that other places take from the nearest transect."""
-        return [x for x, (by_place, _) in self._own.items() if by_place and x not in self._grid]
+    def _changes(self, name: str, within: np.ndarray) -> bool:
+        codes = pd.Series(pd.factorize(self._values[name])[0])
+        return bool(codes.groupby(within).nunique().max() > 1)
+
+    def warn_if_borrowed(self) -> None:
+        """For an area, whose places must take some covariates from the nearest transect."""
+        if names := [repr(k) for k, x in self._own.items() if x[0] and k not in self._grid]:
+            self._surveys._coordinates()
+            warn(
+                f"Each place takes {listing(names)} from the nearest transect. To give their own "
+                "values, use grid=.",
+                DataWarning,
+            )
+
+    def knows(self, year: int) -> bool:
+        """Whether the formula has a value in a year without counts."""
+        try:
+            self.at(self._land.places(self._surveys)[:1] if self.vary_by_place else None, year)
+        except JaxmixError:
+            return False
+        return True
 
     @functools.cached_property
     def _sources(self) -> dict[str, _Source]:
         surveys, found = self._surveys, {}
         for name, (by_place, by_year) in self._own.items():
-            points = self._land.places(surveys) if by_place else None
-            found[name] = _Source(self._values[name], points, surveys._year if by_year else None)
+            points = self._land.places(surveys) if by_place and self._land.is_placed else None
+            values, years = self._values[name], surveys._year if by_year else None
+            found[name] = _Source(values, points, years, surveys._transect.codes)
+            if self._role(name) == "year" and isinstance(values, np.ndarray):
+                every = np.arange(values.min(), values.max() + 1)
+                found[name] = _Source(every, None, every)
         return found | self._grid
 
     def _read(self, grid: Any) -> dict[str, _Source]:
@@ -158,10 +203,12 @@ class Covariates:
         return sources
 
     def at(
-        self, points: Points | None, year: int
+        self, points: Points | None, year: int, transects: np.ndarray | None = None
     ) -> tuple[Float[np.ndarray, "column point"], Float[np.ndarray, " point"]]:
-        """The standardised columns and the offset in a year."""
-        values: dict[str, Any] = {k: x.at(points, year, k) for k, x in self._sources.items()}
+        """The standardised columns and the offset in a year. Points may be these transects."""
+        values: dict[str, Any] = {
+            k: x.at(points, transects, year, k) for k, x in self._sources.items()
+        }
         if points is not None and (coordinates := self._values.keys() - values.keys()):
             own = convert(points, self._land.plane, self._land.system)
             values |= {name: own[:, int(self._role(name) == "y")] for name in coordinates}

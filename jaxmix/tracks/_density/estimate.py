@@ -10,11 +10,9 @@ from jaxmix._batches import single_blas
 from jaxmix._bayes.sample import checked
 from jaxmix._compile import in_float64
 from jaxmix._errors import (
-    DataWarning,
     FitWarning,
     ModelError,
     SamplingWarning,
-    listing,
     suggestion,
     warn,
 )
@@ -89,7 +87,7 @@ def estimate(
     distance, error = _distance(daily_distance)
     count = (500 if inference == "nuts" else 4000) if draws is None else draws
     settings = checked(True, seed, chains, count, warmup, target_accept)
-    parsed, options = read_formula(formula, method == "spatiotemporal")
+    parsed = read_formula(formula, method == "spatiotemporal")
     if method == "fmp":
         unused = {"priors": priors is not None, "grid": grid is not None}
         unused |= {
@@ -108,14 +106,7 @@ def estimate(
         surface = fmp(effort, settings.draws, settings.seed)
     else:
         covariates = Covariates(parsed, effort.surveys, land, grid)
-        if land.region is not None and covariates.borrowed:
-            surveys._coordinates()
-            warn(
-                f"Each place in the region takes {listing([repr(x) for x in covariates.borrowed])} "
-                "from the nearest transect. To give their own values, use grid=.",
-                DataWarning,
-            )
-        field = smoother.basis_for(effort, land, options) if method == "spatiotemporal" else None
+        field = smoother.basis_for(effort, land, parsed) if method == "spatiotemporal" else None
         run = smoother.Run(inference, settings, progress)
         surface = smoother.smooth(effort, land, covariates, field, priors, run)
     if not surface.converged:

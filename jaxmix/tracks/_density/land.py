@@ -33,6 +33,7 @@ class Nodes(NamedTuple):
 
     points: Points
     areas: Float[np.ndarray, "node habitat"]
+    transects: np.ndarray | None = None  # if that is what they are
 
 
 class Land:
@@ -91,13 +92,21 @@ class Land:
         """The region on the plane."""
         return self.region and self.region._on(self._settled[1][self.region], self.plane)
 
+    def bounds(self, surveys: Surveys) -> Points:
+        """The corners of the region, or else of the transects with a margin."""
+        if self.region is not None:
+            return np.reshape(self.shape.bounds, (2, 2))
+        own = surveys._coordinates()
+        points, margin = self.placed(own), surveys._length.max() / 2
+        return np.array([points.min(axis=0) - margin, points.max(axis=0) + margin])
+
     def kinds(self, points: Points) -> np.ndarray:
         """Each point's habitat, from 1; or 0 if the map has none."""
         if self.habitat is None:
             return np.ones(points.shape[:-1], np.uint8)
         return self.habitat._at(points, self.plane, self._settled[1][self.habitat])
 
-    def part(self, polygon: Any, bounds: Points) -> Any:
+    def part(self, polygon: Any, bounds: Points, is_flat: bool) -> Any:
         """A user's polygon on the plane, cut to the region. Without one it must meet `bounds`."""
         other, shapely = read_region(polygon), need("shapely")
         if other._name == "the region":
@@ -109,6 +118,11 @@ class Land:
             inside = shapely.intersection(shape, self.shape or shapely.box(*bounds.ravel()))
         if not inside.area > 0:
             raise apart(other._layer, first if self.region is None else self.region._layer)
+        if self.region is None and not is_flat and inside.area < shape.area / 2:
+            raise DataError(
+                f"Most of {other._name} lies beyond the transects. To carry density there, "
+                "estimate with a region= that holds it."
+            )
         return shape if self.region is None else inside
 
     @functools.cached_property
@@ -116,12 +130,15 @@ class Land:
         """The region."""
         return self.nodes(self.shape)
 
-    def nodes(self, shape: Any) -> Nodes:
+    def nodes(self, shape: Any, within: float | None = None) -> Nodes:
+        """Small squares of a shape, which fit `within` larger ones that start at its corner."""
         with SHAPES_LOCK:
-            points, areas, side = _squares(shape)
+            points, areas = _squares(shape, within)
             if self.habitat is None:
                 return Nodes(points, areas[:, None])
-            counts = _tallied(shape, side, self.habitat, self.plane, self._settled[1][self.habitat])
+            counts = _tallied(
+                shape, within, self.habitat, self.plane, self._settled[1][self.habitat]
+            )
         if counts[:, 0].sum() > counts.sum() / 2:
             own = self.region if shape is self.shape else None
             raise apart((own or Region(shape, self.plane, "the area"))._layer, self.habitat._layer)
@@ -165,12 +182,13 @@ def tally(kinds: np.ndarray, counted: np.ndarray, size: int) -> Float[np.ndarray
 
 
 @functools.lru_cache(maxsize=8)
-def _cut(shape: Any) -> tuple[Points, np.ndarray, float]:
+def _cut(shape: Any, within: float | None) -> tuple[Points, np.ndarray, float]:
     """The corner of each square that meets a shape, the part that is in it, and their side."""
     shapely, (low, high) = need("shapely"), np.reshape(shape.bounds, (2, 2))
     if not shape.area > 0:
         raise DataError("The polygon has no area.")
     side = max(shape.area / _SQUARES, (high - low).prod() / _MOST_SQUARES) ** 0.5
+    side = side if within is None else within / np.ceil(within / side)
     corners = low + side * np.indices(np.ceil((high - low) / side).astype(int)).reshape(2, -1).T
     boxes = shapely.box(*corners.T, *(corners + side).T)
     shapely.prepare(shape)
@@ -182,14 +200,16 @@ def _cut(shape: Any) -> tuple[Points, np.ndarray, float]:
     return corners[real], boxes[real], side
 
 
-def _squares(shape: Any) -> tuple[Points, np.ndarray, float]:
-    shapely, (_, parts, side) = need("shapely"), _cut(shape)
-    return shapely.get_coordinates(shapely.centroid(parts)), shapely.area(parts), side
+def _squares(shape: Any, within: float | None) -> tuple[Points, np.ndarray]:
+    shapely, parts = need("shapely"), _cut(shape, within)[1]
+    return shapely.get_coordinates(shapely.centroid(parts)), shapely.area(parts)
 
 
 @functools.lru_cache(maxsize=8)
-def _tallied(shape: Any, side: float, habitat: Habitat, plane: System, own: System) -> np.ndarray:
-    corners, found = _cut(shape)[0], []
+def _tallied(
+    shape: Any, within: float | None, habitat: Habitat, plane: System, own: System
+) -> np.ndarray:
+    (corners, _, side), found = _cut(shape, within), []
     count = max(_HABITAT_POINTS // len(corners), 16)
     # A golden lattice cannot fall in step with the map's own cells.
     lattice = side * np.c_[(np.arange(count) + 0.5) / count, np.arange(count) * 0.618034 % 1]

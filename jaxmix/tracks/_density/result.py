@@ -1,6 +1,5 @@
 """What `estimate` gives: densities, totals and maps, all from one set of draws."""
 
-import functools
 from typing import Any, final
 
 import numpy as np
@@ -53,6 +52,8 @@ class Density:
         self._weights, self._distance = weights, distance
         self._years = pd.Index(surface.years, name="year")
         # A fault in the region, the map or the grid should show at once.
+        if land.region is not None:
+            self._over_an_area()
         self._whole = self._summed(self._transects() if land.region is None else land.whole)
 
     def by_year(self, polygon: Any = None, *, level: float | None = None) -> pd.DataFrame:
@@ -112,7 +113,10 @@ class Density:
         """
         level, at = self.level if level is None else level, self._position(year)
         critical_value(level)
-        return maps.drawn(self._surface, self._land, self._bounds, self._weights, at, cell, level)
+        bounds = self._land.bounds(self._effort.surveys)
+        if self._land.region is None:
+            self._over_an_area()
+        return maps.drawn(self._surface, self._land, bounds, self._weights, at, cell, level)
 
     def parameters(self, *, level: float | None = None, scale: str = "link") -> pd.DataFrame:
         """A smoothing model's coefficients and variances, with their priors.
@@ -178,15 +182,9 @@ class Density:
             raise ModelError(f"year must be one of {known}, but it is {year!r}.")
         return int(self._years.get_indexer(pd.Index([year]))[0])
 
-    @functools.cached_property
-    def _bounds(self) -> np.ndarray:
-        """The corners of the region, or of the transects with a margin."""
-        if self._land.region is not None:
-            return np.reshape(self._land.shape.bounds, (2, 2))
-        surveys = self._effort.surveys
-        own = surveys._coordinates()
-        points, margin = self._land.placed(own), surveys._length.max() / 2
-        return np.array([points.min(axis=0) - margin, points.max(axis=0) + margin])
+    def _over_an_area(self) -> None:
+        if self._surface.covariates is not None:
+            self._surface.covariates.warn_if_borrowed()
 
     def _transects(self) -> Nodes:
         """Each transect once, with a share of one km²."""
@@ -197,23 +195,26 @@ class Density:
             np.zeros((len(surveys), 2)) if self._surface.is_flat else self._land.places(surveys)
         )
         shares = np.ones((len(surveys), 1)) if habitats is None else habitats
-        return Nodes(points[first], shares[first] / len(first))
+        return Nodes(points[first], shares[first] / len(first), surveys._transect.codes[first])
 
     def _of(self, polygon: Any) -> tuple[np.ndarray, np.ndarray, float]:
         if polygon is None:
             return self._whole
         land, surveys = self._land, self._effort.surveys
+        if land.region is None:
+            self._over_an_area()
         if land.is_placed or land.region is not None:
-            return self._summed(land.nodes(land.part(polygon, self._bounds)))
+            part = land.part(polygon, land.bounds(surveys), self._surface.is_flat)
+            return self._summed(land.nodes(part))
         if not self._surface.is_flat:
             surveys._coordinates()
         return self._summed(Land(surveys, polygon, land.weights).whole)
 
-    def _by_node(self) -> tuple[np.ndarray, np.ndarray]:
+    def _by_node(self, within: float) -> tuple[np.ndarray, np.ndarray]:
         """The region's nodes, and the mean number of animals at each by year."""
-        points, areas = self._land.whole
+        points, areas, _ = self._land.nodes(self._land.shape, within)
         sampled, weighted = self._surface.at(points), areas @ self._weights[0]
-        means = [sampled.density(i, 500).mean(axis=0) for i in range(len(self._years))]
+        means = [sampled.density(i, 500).mean(axis=0, dtype=float) for i in range(len(self._years))]
         return points, np.array(means) * weighted
 
     def _summed(self, nodes: Nodes) -> tuple[np.ndarray, np.ndarray, float]:
@@ -229,7 +230,8 @@ class Density:
         draws = np.zeros(surface.blocks.shape[:2])
         for first in range(0, len(areas), _NODES_AT_ONCE):
             rows = slice(first, first + _NODES_AT_ONCE)
-            sampled = surface.at(nodes.points[rows])
+            own = None if nodes.transects is None else nodes.transects[rows]
+            sampled = surface.at(nodes.points[rows], own)
             for i in range(len(self._years)):
                 density = sampled.density(i)
                 draws[:, i] += (density @ areas[rows].astype(density.dtype) * weights[1:]).sum(

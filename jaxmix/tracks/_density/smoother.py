@@ -9,7 +9,7 @@ import pandas as pd
 from jaxmix._bayes import diagnostics, verdict
 from jaxmix._bayes.chains import Chains, Settings
 from jaxmix._errors import DataError, ModelError
-from jaxmix._formulas.random import FieldOptions
+from jaxmix._formulas import Formula
 from jaxmix._inference.progress import Counter
 from jaxmix._kernels import crossings
 from jaxmix._kernels.shapes import round_up
@@ -22,6 +22,7 @@ from jaxmix.tracks._density.nuts import SmootherGuide
 from jaxmix.tracks._density.surface import Surface
 
 _SMOOTHNESS = 1.0  # INLA's, which the paper used
+_LATTICE = 24  # points along each side of a box that stands in for a region
 _MOST_BASIS, _MOST_VALUES = 500, 1 << 28
 # The effective samples of the spreads to aim for, and how many of them the draws are shared among.
 _SAMPLES = {False: (200, 50), True: (60, 40)}
@@ -43,21 +44,27 @@ class _Draws(NamedTuple):
     measures: Any = None
 
 
-def basis_for(effort: Effort, land: Land, options: FieldOptions | None) -> tuple[Basis, float]:
-    """A field's basis over the transects and the region, and its smoothness."""
+def basis_for(effort: Effort, land: Land, formula: Formula) -> tuple[Basis, float]:
+    """A field's basis over all that can be mapped, and its smoothness."""
     own = effort.surveys._coordinates()
-    places = np.unique(land.placed(own), axis=0)
+    bounds, places = land.bounds(effort.surveys), np.unique(land.placed(own), axis=0)
     if len(places) < 3:
         raise DataError(
             f"The transects are at {'one place' if len(places) == 1 else 'two places'}, which is "
             "too few for a map of density. Use method='temporal'."
         )
-    size = (options and options.basis) or USUAL_SIZE
+    size, smoothness = USUAL_SIZE, _SMOOTHNESS
+    for term in formula.random:
+        if term.field is not None:
+            size = term.field.basis or size
+            stated = "smoothness=" in term.text or "kernel=" in term.text
+            smoothness = term.field.smoothness if stated else smoothness
     if size > _MOST_BASIS:
         raise ModelError(f"In a track model, basis can be at most {_MOST_BASIS}, not {size}.")
-    if land.region is not None:
-        places = np.unique(np.concatenate([places, land.whole.points]), axis=0)
-    smoothness = _SMOOTHNESS if options is None else options.smoothness
+    steps = np.linspace(bounds[0], bounds[1], _LATTICE).T
+    around = np.stack(np.meshgrid(*steps), axis=-1).reshape(-1, 2)
+    around = around if land.region is None else land.whole.points
+    places = np.unique(np.concatenate([places, around]), axis=0)
     return Basis.over(places, size, smoothness), smoothness
 
 
@@ -94,7 +101,7 @@ def smooth(
         free = np.ones(values.shape[1], dtype=bool)
         found.faults.extend(verdict.faults(found.measures, prior.texts.index, measures, free))
     # A year without counts has a density only if its covariates are known.
-    shown = np.isin(years, surveyed) | (not covariates.vary_by_year)
+    shown = np.array([x in surveyed or covariates.knows(int(x)) for x in years])
     parts = years[shown], blocks[:, shown], coef, covariates, basis
     message, parameters = (
         " ".join(found.faults) or found.note,

@@ -33,15 +33,16 @@ class Surface:
         """Whether it is the same at every place."""
         return self.basis is None and not (self.covariates and self.covariates.vary_by_place)
 
-    def at(self, points: Points) -> "Sampled":
-        return Sampled(self, None if self.is_flat else points)
+    def at(self, points: Points, transects: np.ndarray | None = None) -> "Sampled":
+        """At some points, which may be those of these transects."""
+        return Sampled(self, None if self.is_flat else points, transects)
 
 
 class Sampled:
     """A surface at some points. A flat one has a single column."""
 
-    def __init__(self, surface: Surface, points: Points | None) -> None:
-        self._surface, self._points = surface, points
+    def __init__(self, surface: Surface, points: Points | None, transects: Any) -> None:
+        self._surface, self._points, self._transects = surface, points, transects
         self._basis = np.ones((1, 1 if points is None else len(points)), np.float32)
         if surface.basis is not None and points is not None:
             self._basis = np.concatenate(
@@ -52,7 +53,10 @@ class Sampled:
         """In the year at this position, for so many draws."""
         surface, found = self._surface, self._surface.blocks[:most, position] @ self._basis
         if surface.covariates is not None:
-            points = self._points if surface.covariates.vary_by_place else None
-            columns, offset = surface.covariates.at(points, int(surface.years[position]))
+            covariates, year = surface.covariates, int(surface.years[position])
+            if covariates.vary_by_place:
+                columns, offset = covariates.at(self._points, year, self._transects)
+            else:
+                columns, offset = covariates.at(None, year)
             found += (surface.coef[:most] @ columns + offset).astype(found.dtype)
         return np.exp(np.minimum(found, 60, out=found), out=found)

@@ -23,6 +23,7 @@ from jaxmix.tracks._evaluation.scores import COLUMNS, LEVELS, Evaluation
 from jaxmix.tracks._geo.rasters import read_habitat
 from jaxmix.tracks._geo.region import read_region
 from jaxmix.tracks._simulator import scenario as scenarios_
+from jaxmix.tracks._simulator.arena import Arena
 from jaxmix.tracks._simulator.result import Simulation
 from jaxmix.tracks._simulator.scenario import Scenario, scenario_of
 from jaxmix.tracks._simulator.simulate import Simulator
@@ -71,8 +72,8 @@ def evaluate(
             scenarios.
         seed: Replicate i of a scenario is that of `simulate` with this seed.
         replicates: How many populations to simulate in each.
-        methods: Any of `"fmp"`, `"temporal"`, `"temporal_tight"` and `"spatiotemporal"`. A method's
-            name with `"_unweighted"` after it ignores habitat, and runs only where that matters.
+        methods: Any of `"fmp"`, `"temporal"`, `"temporal_tight"` and `"spatiotemporal"`. After any
+            but the tight one, `"_unweighted"` ignores habitat, and runs only where that matters.
         region, habitat: As in `simulate`. The map is for the scenarios with preferences.
         cell: The side in km of the squares over which a map is compared with the true numbers.
         path: A file that keeps each replicate as it finishes. A study goes on from what is there.
@@ -106,11 +107,7 @@ class Plan:
         return found
 
     def _settings(self) -> Any:
-        # A rounded area and a coarse map survive the last digits of another machine's projection.
-        places = [
-            [f"{x.arena.region.area:.6g}", x.arena.habitat and _digest(x.arena.habitat._kinds)]
-            for x in self.simulators
-        ]
+        places = [_digest(x.arena) for x in self.simulators]
         return [list(self.scenarios.values()), self.methods, places, self.seed, self.cell]
 
     def _read(self, record: dict[str, Any]) -> dict[str, Any]:
@@ -156,7 +153,7 @@ class Plan:
             table = density.by_year(level=level).reindex(years)
             found |= {f"{x}_{name}": table[f"total_{x}"].tolist() for x in ("lower", "upper")}
         found |= {"total": table["total"].tolist(), "rank_correlation": [math.nan] * len(years)}
-        if density.method == "spatiotemporal" and len(density._years) == len(years):
+        if len(density._years) == len(years):
             found["rank_correlation"] = _rank_correlations(density, simulation, self.cell)
         return found | {"fault": "" if density.converged else density.message}
 
@@ -174,6 +171,8 @@ def planned(
     if not isinstance(scenarios, Mapping):
         given = list(scenarios) if isinstance(scenarios, list | tuple) else [scenarios]
         scenarios = {x if isinstance(x, str) else i: x for i, x in enumerate(given, 1)}
+    for name in (x for x in scenarios if not isinstance(x, str | int | float)):
+        raise ModelError(f"A scenario's name is text or a number, not {name!r}.")
     chosen = {name: scenario_of(x, changes) for name, x in scenarios.items()}
     names = list(methods) if isinstance(methods, list | tuple) else [methods]
     for name in (x for x in names if not (isinstance(x, str) and x in _METHODS)):
@@ -188,11 +187,19 @@ def planned(
     region = None if region is None else read_region(region)
     habitat = None if habitat is None else read_habitat(habitat)
     simulators = [Simulator(x, region, habitat, seed) for x in chosen.values()]
+    if side < (least := simulators[0].arena.cell * max(simulators[0].arena.kinds.shape) / 200):
+        raise ModelError(f"In this region, cell must be at least {least:.2g} km, not {side:g}.")
     return Plan(chosen, simulators, each, int(seed), count, side)
 
 
-def _digest(kinds: np.ndarray) -> str:
-    return hashlib.sha256(np.ascontiguousarray(kinds[:64, :64]).tobytes()).hexdigest()
+def _digest(arena: Arena) -> list[Any]:
+    """A region and a map, rounded so that another machine's projection gives the same."""
+    shape, habitat = arena.region.geometry, arena.habitat
+    found: list[Any] = [f"{x:.5g}" for x in (shape.area, shape.length, *shape.bounds)]
+    if habitat is not None:
+        cells = hashlib.sha256(np.ascontiguousarray(habitat._kinds).data).hexdigest()
+        found += [cells, habitat.names, [f"{x:.5g}" for x in habitat._transform.ravel()]]
+    return found
 
 
 def _from_collars(simulation: Simulation, seed: int) -> tuple[Any, Any]:
@@ -210,7 +217,7 @@ def _rank_correlations(density: Density, simulation: Simulation, cell: float) ->
     from scipy.spatial import KDTree
     from scipy.stats import spearmanr
 
-    (points, numbers), found = density._by_node(), []
+    (points, numbers), found = density._by_node(cell), []
     low = np.array(simulation.region.geometry.bounds[:2])
     squares, square = np.unique((points - low) // cell, axis=0, return_inverse=True)
     centres = KDTree(low + cell * (squares + 0.5))
@@ -218,7 +225,8 @@ def _rank_correlations(density: Density, simulation: Simulation, cell: float) ->
         animals = simulation.animals(year)
         at = centres.query(animals[["x", "y"]].to_numpy())[1]
         true = np.bincount(at, animals["size"], len(squares))
-        found.append(
-            float(spearmanr(true, np.bincount(square, own))[0]) if np.ptp(true) else math.nan
-        )
+        # Rounding error must not rank the equal squares of a flat map.
+        mapped = (np.bincount(square, own) / own.sum()).round(10)
+        varies = np.ptp(true) and np.ptp(mapped)
+        found.append(float(spearmanr(true, mapped)[0]) if varies else math.nan)
     return found

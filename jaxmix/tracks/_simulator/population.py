@@ -11,7 +11,7 @@ from jaxmix.tracks._geo import courses
 from jaxmix.tracks._geo.system import Points
 from jaxmix.tracks._simulator import triangles
 from jaxmix.tracks._simulator.arena import Arena
-from jaxmix.tracks._simulator.scenario import MOST_ANIMALS, Scenario
+from jaxmix.tracks._simulator.scenario import MOST_ANIMALS, MOST_PLACES, Scenario
 
 
 class Season(NamedTuple):
@@ -53,10 +53,11 @@ class Population:
         scenario, random = self._scenario, self._life
         if self.seasons and scenario.turnover:
             left = random.poisson(random.lognormal(0, scenario.growth_sd), len(self._sizes))
-            if left.sum() > 2 * MOST_ANIMALS:
+            most = 2 * min(MOST_ANIMALS, MOST_PLACES // (scenario.season * scenario.steps_per_day))
+            if left.sum() > most:
                 raise ModelError(
-                    f"The population has grown past {2 * MOST_ANIMALS:,}. Start with fewer "
-                    "animals, or lower growth_sd."
+                    f"The population has grown past {most:,}. Start with fewer animals, or lower "
+                    "growth_sd."
                 )
             parent = np.repeat(np.arange(len(left)), left)
             is_new = np.diff(parent, prepend=-1) == 0

@@ -20,6 +20,7 @@ _PARTS: dict[str, dict[str, Any]] = {
 _PARTS["F"] = {name: value for part in _PARTS.values() for name, value in part.items()}
 NAMES = tuple(_PARTS)
 MOST_ANIMALS = 300_000
+MOST_PLACES = 1 << 28  # in one replicate's season
 
 _WHOLE = {
     "animals": (1, MOST_ANIMALS),
@@ -123,7 +124,7 @@ class Scenario:
             object.__setattr__(self, "preferences", dict(self.preferences))
 
     @classmethod
-    def named(cls, name: str, **changes: Any) -> "Scenario":
+    def named(cls, name: str, /, **changes: Any) -> "Scenario":
         """One of the paper's scenarios, or a mix of them such as `"BC"`, with any changes.
 
         A is a correlated random walk. B adds territories to it, C groups, D a clustered start and

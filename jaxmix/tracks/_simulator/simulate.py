@@ -19,10 +19,9 @@ from jaxmix.tracks._simulator.landscape import simple_region, simulate_habitat
 from jaxmix.tracks._simulator.movement import Movement
 from jaxmix.tracks._simulator.population import Population
 from jaxmix.tracks._simulator.result import Simulation
-from jaxmix.tracks._simulator.scenario import Scenario, scenario_of
+from jaxmix.tracks._simulator.scenario import MOST_PLACES, Scenario, scenario_of
 
 _WALKERS_AT_ONCE = 2000  # on a CPU; they only need to fill its programs
-_MOST_PLACES = 1 << 28  # in one replicate's season
 
 
 @in_float64
@@ -78,9 +77,9 @@ class Simulator:
         self._seed = _batches.whole_number("seed", seed, 0, 2**63 - 1)
         self._walkers = math.ceil(scenario.animals / scenario.group_size)
         self._places = self._walkers * scenario.season * scenario.steps_per_day
-        if self._places > _MOST_PLACES:
+        if self._places > MOST_PLACES:
             raise ModelError(
-                f"A season would have {self._places:,} steps, and the limit is {_MOST_PLACES:,}. "
+                f"A season would have {self._places:,} steps, and the limit is {MOST_PLACES:,}. "
                 "Lower animals, season or steps_per_day."
             )
         region = simple_region() if region is None else read_region(region)
