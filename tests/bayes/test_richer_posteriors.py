@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import jaxmix as jm
-from jaxmix._bayes import chains
+from jaxmix._bayes import guide
 
 
 def test_nuts_agrees_with_laplace_on_a_crossed_design():
@@ -50,7 +50,7 @@ def test_an_open_posterior_agrees_with_the_fit_and_widens_its_bounds(monkeypatch
     assert posterior.predictive_check()["p_value"].between(0.005, 0.995).all()
 
     # Detection this low needs more animals than the first grid holds, once it has no room to spare.
-    rooms, pure = iter([0.3]), chains.surface_for
+    rooms, pure = iter([0.3]), guide.surface_for
 
     def cramped(*arguments):
         surface = pure(*arguments)
@@ -58,7 +58,7 @@ def test_an_open_posterior_agrees_with_the_fit_and_widens_its_bounds(monkeypatch
         surface.pure = lambda room: whole(next(rooms, room))
         return surface
 
-    monkeypatch.setattr(chains, "surface_for", cramped)
+    monkeypatch.setattr(guide, "surface_for", cramped)
     low = {"detection": jm.Natural(dist.Uniform(0.19, 0.2))}
     widened = jm.sample(model, counts, seed=1, chains=2, draws=500, priors=low, target_accept=0.9)
     assert widened.max_abundance > 31
