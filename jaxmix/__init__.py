@@ -15,6 +15,7 @@ from jaxmix._bayes.priors import Natural
 from jaxmix._bayes.sample import sample
 from jaxmix._data import Counts, Detections, read_bbs, read_counts, read_detections, survey_design
 from jaxmix._errors import (
+    ClusterError,
     ConfigError,
     DataError,
     DataWarning,
@@ -23,6 +24,7 @@ from jaxmix._errors import (
     FormulaWarning,
     JaxmixError,
     JaxmixWarning,
+    MemoryBudgetError,
     ModelError,
     SamplingWarning,
     TruncationWarning,
@@ -38,6 +40,8 @@ from jaxmix._estimators import (
     singing_rate,
     singing_times,
 )
+from jaxmix._hardware.cluster import Cluster, join_cluster
+from jaxmix._hardware.report import Devices, devices, using
 from jaxmix._inference.bootstrap import bootstrap
 from jaxmix._inference.compare import compare
 from jaxmix._inference.evaluate import Likelihood, likelihood, loglik
@@ -88,6 +92,8 @@ __all__ = [
     "Bootstrap",
     "CaptureHistory",
     "ChiSquare",
+    "Cluster",
+    "ClusterError",
     "ConfigError",
     "Constant",
     "Counts",
@@ -96,6 +102,7 @@ __all__ = [
     "DataWarning",
     "DependentObservers",
     "Detections",
+    "Devices",
     "Distance",
     "DistanceRemoval",
     "Elpd",
@@ -113,6 +120,7 @@ __all__ = [
     "JaxmixWarning",
     "Leslie",
     "Likelihood",
+    "MemoryBudgetError",
     "Model",
     "ModelError",
     "Natural",
@@ -136,9 +144,11 @@ __all__ = [
     "chao",
     "compare",
     "correct_for_availability",
+    "devices",
     "fit",
     "fit_many",
     "jackknife",
+    "join_cluster",
     "lee_chao",
     "likelihood",
     "loglik",
@@ -155,4 +165,5 @@ __all__ = [
     "study",
     "survey_design",
     "tracks",
+    "using",
 ]

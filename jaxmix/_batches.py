@@ -5,37 +5,31 @@ import concurrent.futures
 import contextlib
 import contextvars
 import functools
-import os
+import queue
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
-from jaxmix._compile import in_float64
-from jaxmix._errors import ModelError, silenced
+from jaxmix._compile import inherited
+from jaxmix._errors import ModelError, counted, silenced
+from jaxmix._hardware import cluster, devices, layout, memory, settings
 
 _T = TypeVar("_T")
 _R = TypeVar("_R")
 
-# The bytes that the batches in hand may take together, unless the device states its own memory.
-_BUDGET = 1 << 29
 # On a CPU a batch runs one replicate after another, and only spreads the cost of a call.
 _MOST_ON_CPU, _MOST_ON_ACCELERATOR = 64, 4096
+_MOST_BYTES_ON_CPU = 1 << 29
 _MOST_REPLICATES = 10_000_000
 _SHARING = contextvars.ContextVar("sharing", default=False)
 
 
-def on_cpu() -> bool:
-    """Whether replicates should run one after another, and not side by side."""
-    return jax.default_backend() == "cpu"
-
-
 def workers() -> int:
     """How many batches are in hand at once."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(cores or 1, 8) if on_cpu() else 2
+    return 2 if layout.wide() else min(devices.cores(), 8)
 
 
 def whole_number(name: str, value: Any, least: int = 1, most: int = _MOST_REPLICATES) -> int:
@@ -52,32 +46,18 @@ def whole_number(name: str, value: Any, least: int = 1, most: int = _MOST_REPLIC
 
 
 def batch_size(given: int | None, bytes_each: int) -> int:
-    """The user's batch size, or the largest power of two that the device and the budget allow."""
+    """The user's batch size, or else the largest that suits the devices and the budget."""
+    ways, at_once = len(devices.chosen()), workers() if has_cores() else 1
     if given is not None:
-        return whole_number("batch_size", given, most=1 << 16)
-    stated = (jax.devices()[0].memory_stats() or {}).get("bytes_limit")
-    room = (_BUDGET if stated is None else stated // 2) // workers() // max(bytes_each, 1)
-    return min(
-        1 << max(room.bit_length() - 1, 0), _MOST_ON_CPU if on_cpu() else _MOST_ON_ACCELERATOR
-    )
-
-
-def each(function: Callable[[Any], Any], jobs: Any, count: Any) -> Any:
-    """Inside a program: a function of the first `count` jobs. The others' results mean nothing."""
-    if not on_cpu():
-        return jax.vmap(function)(jobs)
-
-    def job(i: Any) -> Any:
-        return jax.tree.map(lambda x: x[i], jobs)
-
-    def fill(i: Any, results: Any) -> Any:
-        return jax.tree.map(lambda whole, x: whole.at[i].set(x), results, traced(job(i)))
-
-    # With `jit` the function is traced once, for its shapes and for the loop alike.
-    traced, size = jax.jit(function), len(jax.tree.leaves(jobs)[0])
-    shapes = traced.eval_shape(job(0))
-    empty = jax.tree.map(lambda x: jax.numpy.zeros((size, *x.shape), x.dtype), shapes)
-    return jax.lax.fori_loop(0, count, fill, empty)
+        given = whole_number("batch_size", given, most=1 << 16)
+        size = -(-given // ways) * bytes_each * at_once
+        memory.require(size, f"A batch of {counted(given, 'replicate')}", "Lower batch_size.")
+        return given
+    memory.require(bytes_each * at_once, "A replicate on each thread", "Take a smaller survey.")
+    room, most = memory.room() // at_once, _MOST_ON_ACCELERATOR
+    if not layout.wide():
+        room, most = min(room, _MOST_BYTES_ON_CPU // workers()), max(_MOST_ON_CPU // ways, 1)
+    return ways * min(1 << max((room // max(bytes_each, 1)).bit_length() - 1, 0), most)
 
 
 def filled(tree: Any, size: int) -> Any:
@@ -130,23 +110,52 @@ class _SingleBlas(contextlib.ContextDecorator):
 single_blas = _SingleBlas()
 
 
-def in_threads(function: Callable[[_T], _R], jobs: Iterable[_T]) -> Iterator[_R]:
-    """Each job's result, in order. Only a few are ever waiting, and none of them warns."""
+def in_threads(
+    function: Callable[[_T], _R], jobs: Iterable[_T], apart: bool = False
+) -> Iterator[_R]:
+    """Each job's result, in order. Only a few are ever waiting, and none of them warns.
 
-    @in_float64
+    Jobs that are `apart` each get one device to themselves. Others are sharded over all of them.
+    """
+    chosen = devices.chosen()
+    homes = [(x,) for x in chosen] if apart else [chosen]
+    threads = max(workers(), len(homes))
+    shares = threads if devices.on_cpu() else -(-threads // len(homes))
+    free: queue.SimpleQueue[tuple[Any, ...]] = queue.SimpleQueue()
+    for i in range(threads):
+        free.put(homes[i % len(homes)])
+
+    @inherited
     def run(job: _T) -> _R:
         _SHARING.set(True)
+        home, outer = free.get(), settings.current().shares
+        try:
+            with settings.changed(device=devices.as_choice(home), shares=outer * shares):
+                return inherited(quietly)(job)
+        finally:
+            free.put(home)
+
+    def quietly(job: _T) -> _R:
         with silenced(), single_blas:
             return function(job)
 
     waiting: collections.deque[concurrent.futures.Future[_R]] = collections.deque()
-    pool = concurrent.futures.ThreadPoolExecutor(workers())
+    pool = concurrent.futures.ThreadPoolExecutor(threads)
     try:
         for job in jobs:
             waiting.append(pool.submit(run, job))
-            if len(waiting) > 4 * workers():
+            if len(waiting) > 4 * threads:
                 yield waiting.popleft().result()
         while waiting:
             yield waiting.popleft().result()
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def everywhere(
+    label: Any, function: Callable[[_T], _R], jobs: Sequence[_T], apart: bool = False
+) -> Iterator[tuple[int, _R]]:
+    """`in_threads` over a whole cluster: each job's number and its result, in any order."""
+    numbers = cluster.mine(range(len(jobs)))
+    own = in_threads(function, (jobs[i] for i in numbers), apart)
+    return cluster.pooled((label, len(jobs)), zip(numbers, own, strict=True))

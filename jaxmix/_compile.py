@@ -1,12 +1,20 @@
-"""How jaxmix runs its own programs, without touching any global setting of JAX."""
+"""How jaxmix runs its own programs, without touching any global setting of JAX.
 
+A hot program does the bulk of a verb's work: it runs on all the chosen devices, in the verb's
+precision. The others run once or twice, in float64, on one device that has it.
+"""
+
+import contextlib
+import contextvars
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, ParamSpec, TypeVar
 
 import jax
 import numpy as np
 
+from jaxmix._hardware import cluster, devices, layout, settings
+from jaxmix._hardware.layout import Layout
 from jaxmix._kernels.shapes import round_up
 
 _P = ParamSpec("_P")
@@ -22,37 +30,146 @@ _TUNING = {
 _MOST_ROWS = 1 << 14
 
 
+@contextlib.contextmanager
+def _entered(single: bool, together: bool | None) -> Iterator[None]:
+    chosen = devices.chosen()
+    able = devices.for_float64(chosen)
+    device = devices.as_choice(chosen if single else able)
+    with (
+        settings.changed(device=device, single=single, together=together),
+        jax.enable_x64(True),
+        jax.default_device(able[0]),
+    ):
+        yield
+
+
+def doubled() -> contextlib.AbstractContextManager[None]:
+    """Run hot programs in float64, for work that float32 cannot settle."""
+    return _entered(False, settings.current().together)
+
+
 def in_float64(function: Callable[_P, _R]) -> Callable[_P, _R]:
     """Run an entry point in 64-bit mode. It must return NumPy, as JAX arrays would lose bits."""
 
     @functools.wraps(function)
     def wrapper(*args: _P.args, **kwargs: _P.kwargs) -> _R:
-        with jax.enable_x64(True):
+        with _entered(single=False, together=False):
             return function(*args, **kwargs)
 
     return wrapper
 
 
-def compiled(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
-    """`jax.jit` for a program that is called from Python, never from inside another program."""
-    tuned = jax.jit(function, compiler_options=_TUNING, **options)
-    plain = jax.jit(function, **options)
+def verb(function: Callable[_P, _R]) -> Callable[_P, _R]:
+    """`in_float64`, but hot programs follow the keyword `precision`, and a cluster shares them."""
 
     @functools.wraps(function)
-    def run(*args: Any, **kwargs: Any) -> Any:
-        nonlocal tuned
+    def wrapper(*args: _P.args, **kwargs: _P.kwargs) -> _R:
+        given = kwargs.get("precision")
+        precision = devices.usual_precision() if given is None else settings.read_precision(given)
+        # A verb that a user's statistic calls is no part of the cluster's work.
+        with _entered(precision == "float32", together=settings.current().together is None):
+            return function(*args, **kwargs)
+
+    return wrapper
+
+
+def inherited(function: Callable[_P, _R]) -> Callable[_P, _R]:
+    """A function for another thread to run as this one would, but without the cluster."""
+    context = contextvars.copy_context()
+
+    def run(*args: _P.args, **kwargs: _P.kwargs) -> _R:
+        with _entered(settings.single(), together=False):
+            return function(*args, **kwargs)
+
+    return lambda *args, **kwargs: context.copy().run(run, *args, **kwargs)
+
+
+class Program:
+    """`jax.jit` for a program that is called from Python, never from inside another program.
+
+    Static arguments are given by keyword. A hot program returns NumPy, with its floats in float64.
+    A `thorough` one gets XLA's full optimisation, without which a CPU's loops lack vector code.
+    """
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        static_argnames: str | tuple[str, ...] = (),
+        hot: bool = False,
+        thorough: bool = False,
+    ) -> None:
+        def traced(*args: Any, layout_: Layout, **kwargs: Any) -> Any:
+            # A GPU or TPU would otherwise multiply matrices with 11 or 8 bits.
+            with layout.tracing(layout_), jax.default_matmul_precision("highest"):
+                return function(*args, **kwargs)
+
+        traced.__name__ = traced.__qualname__ = getattr(function, "__name__", "program")
+        own = (static_argnames,) if isinstance(static_argnames, str) else static_argnames
+        static = (*own, "layout_")
+        self.plain, self._hot = jax.jit(traced, static_argnames=static), hot
+        self._tuned = self.plain
+        if not thorough:
+            self._tuned = jax.jit(traced, static_argnames=static, compiler_options=_TUNING)
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
         if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
             # Nothing else would turn a `flattened` argument back into its tree.
             args = jax.tree.map(lambda x: x, args)
+        if not self._hot:
+            return self._run(devices.for_float64(devices.chosen())[:1], args, kwargs)
+        some = devices.chosen()
+        with _hot_context(some), devices.in_turn(some):
+            return jax.tree.map(_on_host, self._run(some, args, kwargs))
+
+    def _run(self, some: tuple[Any, ...], args: Any, kwargs: dict[str, Any]) -> Any:
+        kwargs["layout_"] = Layout.of(some)
         try:
-            return (tuned if jax.default_backend() == "cpu" else plain)(*args, **kwargs)
+            return (self._tuned if some[0].platform == "cpu" else self.plain)(*args, **kwargs)
         except jax.errors.JaxRuntimeError as error:
             if "No such compile option" not in str(error):
                 raise
-            tuned = plain
-            return plain(*args, **kwargs)
+            self._tuned = self.plain
+            return self.plain(*args, **kwargs)
 
-    return run
+
+compiled = Program
+hot = functools.partial(Program, hot=True)
+
+
+@contextlib.contextmanager
+def _hot_context(some: tuple[Any, ...]) -> Iterator[None]:
+    """Outside 64-bit mode, JAX narrows every NumPy argument as it sends it to the device."""
+    wide = not settings.single()
+    with jax.enable_x64(wide), jax.default_device(some[0]), np.errstate(over="ignore"):
+        yield
+
+
+def _on_host(values: Any) -> np.ndarray:
+    found = np.asarray(values)
+    return found.astype(np.float64) if found.dtype == np.float32 and settings.single() else found
+
+
+def placed(tree: Any, sharded: bool = False) -> Any:
+    """A hot program's argument on its device. If `sharded`, its first axis is cut among them."""
+    some = devices.chosen()
+    with _hot_context(some):
+        return jax.device_put(tree, layout.sharding(some) if sharded and len(some) > 1 else None)
+
+
+class Resident:
+    """What has been `placed` for each setting of the hardware. A pickle leaves it behind."""
+
+    def __init__(self) -> None:
+        self._found: dict[Any, Any] = {}
+
+    def __call__(self, make: Callable[[], Any]) -> Any:
+        key = devices.chosen(), settings.single(), cluster.place(), settings.asked("memory")
+        if key not in self._found:
+            self._found[key] = make()
+        return self._found[key]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Resident, ()
 
 
 class _Flat:

@@ -31,7 +31,23 @@ class ModelError(JaxmixError, ValueError):
 
 
 class ConfigError(JaxmixError, ValueError):
-    """A config file is not valid."""
+    """A config file, or a choice of hardware, is not valid."""
+
+
+class MemoryBudgetError(JaxmixError):
+    """Some work does not fit the memory budget.
+
+    Attributes:
+        needed: The budget that it would fit, in bytes.
+    """
+
+    def __init__(self, message: str, needed: int = 0) -> None:
+        super().__init__(message)
+        self.needed = needed
+
+
+class ClusterError(JaxmixError):
+    """The processes of a cluster cannot work together."""
 
 
 class JaxmixWarning(UserWarning):

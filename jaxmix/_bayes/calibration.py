@@ -13,8 +13,9 @@ from scipy.special import chdtrc, ndtr
 from jaxmix import _batches
 from jaxmix._bayes import priors as prior_terms
 from jaxmix._bayes.sample import checked, sampled
-from jaxmix._compile import in_float64
+from jaxmix._compile import verb
 from jaxmix._errors import JaxmixError, ModelError
+from jaxmix._hardware.settings import changed
 from jaxmix._inference.progress import Counter
 from jaxmix._likelihood.recount import recounted
 from jaxmix._parts import Model
@@ -24,7 +25,7 @@ from jaxmix._simulation.simulators import Simulator
 RANKS = 100  # the truth is ranked among one fewer draws
 
 
-@in_float64
+@verb
 def ranks(
     model: Model,
     design: Any,
@@ -66,13 +67,20 @@ def ranks(
         total = (totals < true).sum() + random.integers((totals == true).sum() + 1)
         return [*(found.draws.to_numpy()[picks] < truths[i]).sum(axis=0), total, found.divergences]
 
-    rows = [one(0)]
+    # The first goes alone, so that nothing is compiled twice.
+    with changed(together=False):
+        rows = {0: one(0)}
     with Counter(progress, surveys, "Surveys", 1) as counter:
-        for row in _batches.in_threads(one, range(1, surveys)):
-            rows.append(row)
+        for i, row in _batches.everywhere(("sbc", seed), one, range(1, surveys), apart=True):
+            rows[i + 1] = row
             counter(1)
     columns = [*coefficients.names, "total", "divergences"]
-    return pd.DataFrame(rows, pd.RangeIndex(surveys, name="survey"), columns, dtype=float)
+    return pd.DataFrame(
+        [rows[i] for i in range(surveys)],
+        pd.RangeIndex(surveys, name="survey"),
+        columns,
+        dtype=float,
+    )
 
 
 def uniformity(table: pd.DataFrame) -> pd.DataFrame:

@@ -3,22 +3,25 @@
 import concurrent.futures
 import dataclasses
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import jax
 import numpy as np
 
 from jaxmix import _batches
-from jaxmix._bayes.nuts import DEEPEST, Chain, Trace
-from jaxmix._compile import flattened, in_float64
-from jaxmix._errors import ModelError
+from jaxmix._bayes.nuts import DEEPEST, Team, Trace
+from jaxmix._compile import flattened, inherited, placed
+from jaxmix._errors import ModelError, counted
+from jaxmix._hardware import cluster, devices, layout, memory
 
 # The shares of the warm-up. After all but the last, the coordinates are fitted to the draws.
 _WINDOWS = (0.15, 0.25, 0.3, 0.3)
 _EARLY_DEPTH = 6
 _FEWEST_TO_LEARN_FROM = 20
 _MOST_REPEATS = 2
+# In SDs, a move that changes how float32 rounds; and the most that it may change a log density.
+_NUDGE, _MOST_NOISE = 1e-3, 0.05
 _LONG = 2e6  # steps of all sites, times iterations
 
 
@@ -33,7 +36,7 @@ class Settings(NamedTuple):
 
 
 class Guide(Protocol):
-    """What the chains ask of a model. A target has the members of `Target` that `Chain` uses."""
+    """What the chains ask of a model. A target has the members of `Target` that `Team` uses."""
 
     target: Any
     n_draws: int  # how many random effects there are
@@ -44,6 +47,14 @@ class Guide(Protocol):
 
     def widened(self, target: Any, trace: Trace, only_if_real: bool = False) -> Any:
         """A target whose sums reach further, if these draws need one. Otherwise None."""
+
+
+def teams(chains: int) -> list[Sequence[int]]:
+    """This process's chains, by the program that runs them. One CPU gives each its own thread."""
+    own = cluster.mine(range(chains))
+    if layout.wide() or len(devices.chosen()) > 1:
+        return [own] if own else []
+    return [[i] for i in own]
 
 
 class _Stopped(Exception):
@@ -57,18 +68,37 @@ class Chains:
         self._guide, self._settings, self._tick = guide, settings, tick
         self._target, self._lock, self._stop = guide.target, threading.Lock(), False
         long = guide.cost * settings.chains * (settings.warmup + settings.draws) > _LONG
-        self._chains = [
-            Chain(settings.seed, i, settings.acceptance, long) for i in range(settings.chains)
+        self._teams = [
+            Team(settings.seed, x, settings.acceptance, long) for x in teams(settings.chains)
         ]
+        self._size = len(self._target.centre) + guide.n_draws
+        self._positions = np.zeros((settings.chains, self._size))
+        self._log_steps = np.zeros(settings.chains)
+        kept = 2 * len(self._target.centre) + len(self._target.space.base) + guide.n_draws + 6
+        memory.require_on_host(
+            3 * 8 * kept * settings.chains * max(settings.draws, settings.warmup),
+            f"Keeping {counted(settings.chains, 'chain')} of {settings.draws:,} draws",
+            "Ask for fewer.",
+        )
 
-    def _place(self, target: Any, positions: list[np.ndarray]) -> None:
+    def _place(self, target: Any, positions: np.ndarray) -> None:
         """Take up a target, with each chain as near to its position as the posterior allows."""
-        self._target, self._argument = target, flattened(jax.device_put(target))
-        for chain, position in zip(self._chains, positions, strict=True):
-            if not any(chain.put(self._argument, position * x) for x in (1, 0.5, 0.2, 0.05, 0)):
-                raise ModelError(
-                    "The posterior has no gradient near its mode. Check `priors` and `fixed`."
-                )
+        self._target, self._argument = target, flattened(placed(target))
+        found = [team.put(self._argument, positions[team.numbers]) for team in self._teams]
+        if not all(cluster.exchanged("place", all(found))):
+            raise ModelError(
+                "The posterior has no gradient near its mode. Check `priors` and `fixed`."
+            )
+
+    def is_steady(self) -> bool:
+        """Whether rounding error in the log density is too slight to turn any trajectory back."""
+        argument, found = flattened(placed(self._target)), []
+        for team in self._teams[:1]:
+            team.tune_from(1.0)
+            for nudge in _NUDGE * np.random.default_rng(0).normal(size=(6, 1, self._size)):
+                potential, gradient = team.evaluate(argument, nudge.repeat(len(team.numbers), 0))
+                found.append(potential[0] - gradient[0] @ nudge[0])
+        return all(cluster.exchanged("steady", not found or np.std(found) < _MOST_NOISE))
 
     def _ticked(self, count: int) -> None:
         if self._stop:
@@ -77,59 +107,64 @@ class Chains:
             self._tick(count)
 
     def _advance(self, count: int, step: float | None, depth: int = DEEPEST) -> Trace:
-        @in_float64
-        def run(chain: Chain) -> Trace:
-            return chain.advance(self._argument, count, step, depth, self._ticked)
+        @inherited
+        def run(team: Team) -> Any:
+            trace = team.advance(self._argument, count, step, depth, self._ticked)
+            return team.numbers, trace, team.positions, team.log_steps
 
-        threads = min(len(self._chains), 2 * _batches.workers()) if _batches.has_cores() else 1
-        with concurrent.futures.ThreadPoolExecutor(threads) as pool:
+        threads = min(len(self._teams), 2 * _batches.workers()) if _batches.has_cores() else 1
+        with concurrent.futures.ThreadPoolExecutor(max(threads, 1)) as pool:
             try:
-                found = list(pool.map(run, self._chains))
+                own = list(pool.map(run, self._teams))
             except BaseException:
                 self._stop = True
                 raise
-        return Trace(*map(np.array, zip(*found, strict=True)))
+        found = [x for each in cluster.exchanged((self._settings, count), own) for x in each]
+        self._tick(count * (self._settings.chains - sum(len(x.numbers) for x in self._teams)))
+        order = np.argsort(np.concatenate([x[0] for x in found]))
+        _, trace, self._positions, self._log_steps = jax.tree.map(
+            lambda *x: np.concatenate(x)[order], *((None, *x[1:]) for x in found)
+        )
+        return trace  # type: ignore[no-any-return]
 
     def _learn(self, trace: Trace) -> None:
         """Fit the coordinates to some draws of the warm-up."""
         old, size = self._target, trace.point.shape[2]
         points, slopes = (x.reshape(-1, size) for x in (trace.point, trace.slope))
-        new, positions = self._guide.widened(old, trace) or old, []
+        new = self._guide.widened(old, trace) or old
         if size and len(points) >= _FEWEST_TO_LEARN_FROM:
             centre = points.mean(axis=0)
             whitened = np.linalg.solve(old.root, (points - centre).T).T
             root = old.root @ _matched(whitened, slopes)
             new = self._guide.followed(dataclasses.replace(new, centre=centre, root=root))
-        for chain, point in zip(self._chains, trace.point[:, -1], strict=True):
-            own = np.linalg.solve(new.root, point - new.centre)
-            positions.append(np.append(own, chain.position[size:]))
-        self._place(new, positions)
+        own = np.linalg.solve(new.root, (trace.point[:, -1] - new.centre).T).T
+        self._place(new, np.hstack([own, self._positions[:, size:]]))
 
     def run(self) -> tuple[Trace, float, Any]:
         """The draws by chain, the step size, and the target that they were made on."""
-        settings, size = self._settings, len(self._target.centre) + self._guide.n_draws
+        settings, size = self._settings, self._size
         noise = np.random.default_rng([settings.seed, 4]).normal(size=(settings.chains, size))
         # Starts that are further apart than the posterior give R-hat something to show.
         noise[:, : len(self._target.centre)] *= 1.5
         step = min(1.2 * size**-0.25, 0.9)
-        for chain in self._chains:
-            chain.tune_from(step)
-        self._place(self._target, list(noise))
+        for team in self._teams:
+            team.tune_from(step)
+        self._place(self._target, noise)
         ends = np.round(np.cumsum(_WINDOWS) * settings.warmup).astype(int)
         for window, count in enumerate(np.diff(ends, prepend=0).tolist()):
             if not count:
                 continue
             trace = self._advance(count, None, DEEPEST if window else _EARLY_DEPTH)
-            step = float(np.exp(np.median([np.log(chain.step) for chain in self._chains])))
+            step = float(np.exp(np.median(self._log_steps)))
             if window < len(_WINDOWS) - 1:
                 self._learn(trace if window else Trace(*(x[:, count // 3 :] for x in trace)))
-            for chain in () if window else self._chains:
-                chain.tune_from(step)
+            for team in () if window else self._teams:
+                team.tune_from(step)
         trace = self._advance(settings.draws, step)
         for _ in range(_MOST_REPEATS):
             if (target := self._guide.widened(self._target, trace, only_if_real=True)) is None:
                 break
-            self._place(target, [chain.position for chain in self._chains])
+            self._place(target, self._positions)
             self._tick(-settings.chains * settings.draws)
             trace = self._advance(settings.draws, step)
         return trace, step, self._target

@@ -10,14 +10,17 @@ import pandas as pd
 from jaxtyping import Array, Float
 
 from jaxmix._bayes.target import Linear
-from jaxmix._compile import in_float64
+from jaxmix._compile import verb
 from jaxmix._data import Counts, Detections
 from jaxmix._errors import ModelError, listing, suggestion
+from jaxmix._hardware import settings
+from jaxmix._hardware.settings import Precision
 from jaxmix._inference.maximise import maximise
 from jaxmix._likelihood import engine_for
 from jaxmix._likelihood.bind import bind
 from jaxmix._likelihood.binding import Binding
 from jaxmix._likelihood.mixed.marginal import surface_for
+from jaxmix._likelihood.own_code import in_precision
 from jaxmix._likelihood.surface import Pure, total
 from jaxmix._parts import Model
 from jaxmix._results.prediction import fitted_places
@@ -37,7 +40,8 @@ class Factor:
         max_abundance: The largest bound on N, or None if the sum is exact.
     """
 
-    def __init__(self, binding: Binding, pure: Pure) -> None:
+    def __init__(self, binding: Binding, pure: Pure, precision: Precision | None = None) -> None:
+        self._precision = precision
         self._binding, self._pure, self._form = binding, pure, Linear.of(binding.coefficients)
         self.names, self.max_abundance = binding.coefficients.names, pure.widest
 
@@ -96,7 +100,7 @@ class Factor:
                     f"rows({group!r}), but have the shape {jnp.shape(values)}."
                 )
             eta[group] = eta[group].at[at].add(jnp.asarray(values))
-        value, lost = _total(self._pure, eta)
+        value, lost = _total(*in_precision(self._precision, (self._pure, eta)))
         numpyro.factor(name, value)
         if self.max_abundance is not None:
             numpyro.deterministic(f"{name}_lost_mass", lost)
@@ -109,9 +113,13 @@ class Factor:
 _total = jax.jit(total)
 
 
-@in_float64
+@verb
 def numpyro_factor(
-    model: Model, data: Counts | Detections, *, max_abundance: int | None = None
+    model: Model,
+    data: Counts | Detections,
+    *,
+    max_abundance: int | None = None,
+    precision: Precision | None = None,
 ) -> Factor:
     """The likelihood, for a NumPyro model with priors and terms of your own.
 
@@ -120,6 +128,7 @@ def numpyro_factor(
         data: Counts from `read_counts`, or animals from `read_detections`.
         max_abundance: Cut the sum over N here. By default a closed model's sum is exact, and an
             open model is fitted once, without random effects, to choose generous bounds.
+        precision: As in `likelihood`.
     """
     binding = bind(model, data, merged=False)
     surface, plain = surface_for(binding, max_abundance), binding.without_effects()
@@ -128,4 +137,4 @@ def numpyro_factor(
         if max_abundance is None:
             theta = maximise(engine_for(plain, None), {}, progress=None)[0].theta
         surface.settle(plain.coefficients.linear(theta))
-    return Factor(binding, surface.pure(_ROOM))
+    return Factor(binding, surface.pure(_ROOM), precision or settings.asked("precision"))

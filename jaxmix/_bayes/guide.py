@@ -3,19 +3,19 @@
 import concurrent.futures
 import contextlib
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import numpy as np
 
 from jaxmix import _batches
+from jaxmix._bayes.chains import teams
 from jaxmix._bayes.mode import Centre
-from jaxmix._bayes.nuts import Chain, Trace
+from jaxmix._bayes.nuts import Team, Trace
 from jaxmix._bayes.space import Space
 from jaxmix._bayes.target import Follower, Linear, Target
-from jaxmix._compile import flattened, in_float64
+from jaxmix._compile import doubled, flattened, inherited, placed
 from jaxmix._errors import ModelError
 from jaxmix._likelihood.binding import Binding
 from jaxmix._likelihood.engine import REAL_MASS
@@ -31,6 +31,7 @@ class Run(NamedTuple):
     trace: Trace
     step: float
     pure: Pure
+    single: bool  # whether the chains ran in float32
 
 
 def mean_loss(trace: Trace) -> float:
@@ -39,27 +40,28 @@ def mean_loss(trace: Trace) -> float:
 
 
 @contextlib.contextmanager
-def compiling(binding: Binding, bound: int | None, space: Space) -> Iterator[None]:
+def compiling(binding: Binding, bound: int | None, space: Space, chains: int) -> Iterator[None]:
     """Compile the sampler beside other work, where its shapes do not wait on the mode."""
 
-    @in_float64
-    def run() -> None:
-        size, chain = space.basis.shape[1], Chain(0, 0, 0.8)
+    @inherited
+    def run(numbers: Sequence[int]) -> None:
+        size, team = space.basis.shape[1], Team(0, numbers, 0.8)
         pure, form = surface_for(binding, bound).pure(), Linear.of(binding.coefficients)
-        target = Target(pure, form, space, np.zeros(size), np.eye(size), None)
-        chain.tune_from(1.0)
-        chain.put(flattened(jax.device_put(target)), np.zeros(size))
+        target = Target(pure, form, space, np.zeros(size), np.eye(size), None, np.zeros(pure.units))
+        team.tune_from(1.0)
+        team.put(flattened(placed(target)), np.zeros((len(numbers), size)))
 
     with concurrent.futures.ThreadPoolExecutor(1) as pool:
         if binding.steps is None and not binding.coefficients.effects and _batches.has_cores():
-            pool.submit(run)
+            for numbers in teams(chains)[:1]:
+                pool.submit(run, numbers)
         yield
 
 
 class MixtureGuide:
-    """A `Guide` for a bound model."""
+    """A `Guide` for a bound model. It works in float64, even if the chains are to be `single`."""
 
-    def __init__(self, binding: Binding, bound: int | None, centre: Centre) -> None:
+    def __init__(self, binding: Binding, bound: int | None, centre: Centre, single: bool) -> None:
         self._coefficients, self._surface = binding.coefficients, surface_for(binding, bound)
         self._marginal = Marginal(binding, bound, 1) if binding.coefficients.effects else None
         self.n_draws = binding.coefficients.n_draws
@@ -72,12 +74,15 @@ class MixtureGuide:
                 "`fixed`: an SD is given as its log, unless its prior is `Natural`."
             )
         draws = None if follower is None else np.asarray(follower.mean)
-        self._surface.cover([binding.coefficients.linear(theta, draws)])
-        self.target = Target(self._surface.pure(_ROOM), form, *centre[:3], follower)
+        self._surface.cover([eta := binding.coefficients.linear(theta, draws)])
+        pure = self._surface.pure(_ROOM)
+        baseline = np.nan_to_num(self._surface(eta).by_unit) if single else np.zeros(pure.units)
+        self.target = Target(pure, form, *centre[:3], follower, baseline)
 
     def _follower(self, theta: np.ndarray, form: Linear) -> Follower | None:
-        integral = None if self._marginal is None else self._marginal.at(theta)
-        return None if integral is None else Follower.of(integral, form)
+        with doubled():
+            integral = None if self._marginal is None else self._marginal.at(theta)
+            return None if integral is None else Follower.of(integral, form)
 
     def followed(self, target: Target) -> Target:
         follower = self._follower(target.space.theta(np, target.centre), target.form)
@@ -92,6 +97,7 @@ class MixtureGuide:
         worst = [*np.argsort(-lost)[:4], *np.linspace(0, len(lost) - 1, 4).astype(int)]
         places = [np.unravel_index(i, trace.lost.shape) for i in worst]
         linear, inverse = self._coefficients.linear, self._coefficients.inverse
-        self._surface.cover([linear(inverse @ trace.coef[x], trace.draws[x]) for x in places])
-        pure = self._surface.pure(1.0)
+        with doubled():
+            self._surface.cover([linear(inverse @ trace.coef[x], trace.draws[x]) for x in places])
+            pure = self._surface.pure(1.0)
         return None if eqx.tree_equal(pure, target.pure) else dataclasses.replace(target, pure=pure)

@@ -1,4 +1,4 @@
-"""One chain of NumPyro's No-U-Turn sampler, advanced by a single compiled program.
+"""Chains of NumPyro's No-U-Turn sampler, advanced by a single compiled program.
 
 The target is an argument, so every chain, every stage of the warm-up and every later data set of
 the same shape share that program.
@@ -6,19 +6,23 @@ the same shape share that program.
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from jaxmix._bayes.target import Target
-from jaxmix._compile import compiled
+from jaxmix._compile import hot
+from jaxmix._hardware import layout
+from jaxmix._likelihood.shards import stored_bytes
 
 DEEPEST = 10
 _BLOCK, _SECONDS = 64, 0.25  # the most that one call takes on
-_UNKNOWN = 1e100  # the energy of a position that has not been evaluated
+_COPIES = 50  # of the target's data, in one chain's working memory
+_UNKNOWN = 1e30  # the energy of a position that has not been evaluated
 
 
 class Trace(NamedTuple):
@@ -45,7 +49,6 @@ class _State(NamedTuple):
 
 
 class _Orders(NamedTuple):
-    seed: Any
     first: Any
     count: Any
     step: Any  # NaN while it is being tuned
@@ -53,7 +56,7 @@ class _Orders(NamedTuple):
     acceptance: Any
 
 
-def _advance(target: Target, state: _State, orders: _Orders) -> tuple[_State, Trace]:
+def _advance(target: Target, state: _State, orders: _Orders, seed: Any) -> tuple[_State, Trace]:
     from numpyro.infer.hmc_util import IntegratorState, build_tree, dual_averaging
 
     # The tree only carries a gradient along, so the lost mass can ride with it.
@@ -67,7 +70,7 @@ def _advance(target: Target, state: _State, orders: _Orders) -> tuple[_State, Tr
         )
 
     def iterate(now: _State, number: Any) -> tuple[_State, Trace]:
-        key = jax.random.wrap_key_data(orders.seed, impl="threefry2x32")
+        key = jax.random.wrap_key_data(seed, impl="threefry2x32")
         push_key, tree_key = jax.random.split(jax.random.fold_in(key, number))
         momentum, tuned = jax.random.normal(push_key, now.position.shape), jnp.isnan(orders.step)
         tree = build_tree(
@@ -114,49 +117,73 @@ def _advance(target: Target, state: _State, orders: _Orders) -> tuple[_State, Tr
     return jax.lax.fori_loop(0, orders.count, fill, (state, empty))  # type: ignore[no-any-return]
 
 
+def _advance_all(target: Target, states: _State, orders: _Orders, seeds: Any) -> Any:
+    def one(job: tuple[_State, Any]) -> tuple[_State, Trace]:
+        return _advance(target, job[0], orders, job[1])
+
+    return layout.mapped(one, (states, seeds), _COPIES * stored_bytes(target))
+
+
 # XLA's full optimisation takes some seconds more, and saves a quarter of an open model's time.
-_QUICK, _THOROUGH = compiled(_advance), jax.jit(_advance)
+_QUICK, _THOROUGH = hot(_advance_all), hot(_advance_all, thorough=True)
 
 
-class Chain:
-    """A chain's state. Its draws depend on its seed and number, and not on how it is run."""
+class Team:
+    """Chains that one program advances. A chain's draws depend on the seed and its number alone."""
 
-    def __init__(self, seed: int, number: int, acceptance: float, long: bool = False) -> None:
-        self._program = _THOROUGH if long and not jax.config.jax_disable_jit else _QUICK  # type: ignore[attr-defined]
-        self._seed = np.random.SeedSequence([seed, 3, number]).generate_state(2)
+    def __init__(
+        self, seed: int, numbers: Sequence[int], acceptance: float, long: bool = False
+    ) -> None:
+        self.numbers, self._program = list(numbers), _THOROUGH if long else _QUICK
+        self._seeds = np.array(
+            [np.random.SeedSequence([seed, 3, i]).generate_state(2) for i in numbers]
+        )
         self._acceptance, self._done, self._count = acceptance, 0, 1
         self._state = _State(*[np.zeros(0)] * 5)
 
     @property
-    def position(self) -> np.ndarray:
+    def positions(self) -> Float[np.ndarray, "chain position"]:
         return np.asarray(self._state.position)
 
     @property
-    def step(self) -> float:
-        """The step size that tuning has come to."""
-        return math.exp(self._state.tuning[1])
+    def log_steps(self) -> Float[np.ndarray, " chain"]:
+        """The logs of the step sizes that tuning has come to."""
+        return np.asarray(self._state.tuning[:, 1])
 
     def tune_from(self, step: float) -> None:
         """Start the tuning of the step size afresh."""
         logs = [math.log(step), math.log(step), 0, 0, math.log(2 * step)]
-        self._state = self._state._replace(tuning=np.array(logs))
+        self._state = self._state._replace(tuning=np.tile(logs, (len(self.numbers), 1)))
 
     def _run(self, target: Any, count: int, step: float, depth: int) -> Trace:
         first, more = np.int64(self._done), np.int64(count)
         orders = _Orders(
-            self._seed, first, more, np.float64(step), np.int64(depth), np.float64(self._acceptance)
+            first, more, np.float64(step), np.int64(depth), np.float64(self._acceptance)
         )
-        self._state, trace = jax.tree.map(np.asarray, self._program(target, self._state, orders))
+        self._state, trace = self._program(target, self._state, orders, self._seeds)
         self._done += count
-        return Trace(*(x[:count].copy() for x in trace))
+        return Trace(*(x[:, :count].copy() for x in trace))
 
-    def put(self, target: Any, position: np.ndarray) -> bool:
-        """Move to a position, and say whether the posterior has a density there."""
+    def evaluate(self, target: Any, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Move to some positions, and give the potential and its gradient; NaN if there is none."""
         # A step of length 0 down from a huge energy is always taken, and so evaluates the target.
-        unknown, zero = np.asarray(_UNKNOWN), np.zeros(())
-        self._state = _State(position, unknown, 0 * position, zero, self._state.tuning)
+        zero, done = np.zeros(len(positions)), self._done
+        self._state = _State(positions, zero + _UNKNOWN, 0 * positions, zero, self._state.tuning)
         self._run(target, 1, 0.0, 1)
-        return bool(abs(self._state.potential) < _UNKNOWN)
+        self._done, potential = done, self._state.potential
+        return np.where(np.abs(potential) < _UNKNOWN / 2, potential, np.nan), self._state.gradient
+
+    def put(self, target: Any, positions: np.ndarray) -> bool:
+        """Move as near to some positions as the posterior allows, and say if it allowed any."""
+        shares = np.ones(len(positions))
+        for next_share in (0.5, 0.2, 0.05, 0, 0):
+            if not (
+                failed := np.isnan(self.evaluate(target, positions * shares[:, None])[0])
+            ).any():
+                self._done += 1
+                return True
+            shares[failed] = next_share
+        return False
 
     def advance(
         self, target: Any, count: int, step: float | None, depth: int, tick: Callable[[int], None]
@@ -168,5 +195,5 @@ class Chain:
             found.append(self._run(target, size, math.nan if step is None else step, depth))
             pace = size / (time.perf_counter() - began)
             self._count, count = int(np.clip(pace * _SECONDS, 1, _BLOCK)), count - size
-            tick(size)
-        return Trace(*map(np.concatenate, zip(*found, strict=True)))
+            tick(size * len(self.numbers))
+        return Trace(*(np.concatenate(x, axis=1) for x in zip(*found, strict=True)))

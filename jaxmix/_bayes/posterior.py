@@ -34,6 +34,7 @@ class Posterior(Record):
         converged: Whether the chains pass every check.
         message: What failed, and what to try.
         divergences: How many of the draws ended in a divergence.
+        precision: That in which the chains ran.
         priors: Each coefficient's prior, as text.
         max_abundance: The largest bound on N, or None if the sum was exact.
         lost_mass: The probability that the bound cuts off over all sites, averaged over the draws.

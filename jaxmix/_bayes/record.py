@@ -41,6 +41,7 @@ class Record(abc.ABC):
         self._measures = diagnostics.measures(run.trace.coef)
         self._free = np.array([not priors[i].startswith("fixed") for i in range(size)])
         self.priors = pd.Series([priors[i] for i in range(size)], self._names, name="prior")
+        self.precision = "float32" if run.single else "float64"
         self.divergences = int(run.trace.diverging.sum())
         self.max_abundance, self.lost_mass = run.pure.widest, lost_mass
         faults = self._faults(rival)

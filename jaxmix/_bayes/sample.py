@@ -1,5 +1,6 @@
 """`sample`: the posterior of any model, with N summed out."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,9 +13,10 @@ from jaxmix._bayes.chains import Chains, Settings
 from jaxmix._bayes.guide import MixtureGuide, Run, compiling, mean_loss
 from jaxmix._bayes.posterior import Posterior
 from jaxmix._bayes.space import Space
-from jaxmix._compile import in_float64
+from jaxmix._compile import doubled, verb
 from jaxmix._data import Counts, Detections
 from jaxmix._errors import ModelError, SamplingWarning, TruncationWarning, warn
+from jaxmix._hardware.settings import Precision, single
 from jaxmix._inference.maximise import check_scale
 from jaxmix._inference.progress import Counter
 from jaxmix._inference.starts import starts
@@ -28,7 +30,7 @@ from jaxmix._parts import Model
 _CHECKED_DRAWS = 40
 
 
-@in_float64
+@verb
 def sample(
     model: Model,
     data: Counts | Detections,
@@ -42,6 +44,7 @@ def sample(
     max_abundance: int | None = None,
     target_accept: float = 0.8,
     progress: bool | None = None,
+    precision: Precision | None = None,
 ) -> Posterior:
     """Draw from a model's posterior with NUTS, started and preconditioned from its mode.
 
@@ -58,6 +61,7 @@ def sample(
         max_abundance: As in `fit`. By default any bound is widened until it holds across the draws.
         target_accept: The acceptance rate to tune for. A higher one removes divergences.
         progress: Whether to show progress. By default a long job does, where it would be seen.
+        precision: As in `fit`.
 
     Returns:
         A `Posterior`. If its draws cannot be trusted, a `SamplingWarning` says why.
@@ -145,14 +149,33 @@ def sampled(
         progress, settings.chains * (settings.warmup + settings.draws), "Sampling"
     ) as tick:
         tick(0)
-        with compiling(binding, bound, Space.of(coefficients, priors, held)):
+        space, rough = Space.of(coefficients, priors, held), single()
+        with compiling(binding, bound, space, settings.chains), doubled():
             centre = mode.find(binding, bound, priors, held, points)
-        trace, step, target = Chains(MixtureGuide(binding, bound, centre), settings, tick).run()
-    run = Run(trace, step, target.pure)
+            guide = MixtureGuide(binding, bound, centre, rough)
+        run = _run(guide, settings, tick)
     lost = mean_loss(run.trace)
     if bound is not None and binding.steps is None:
         lost = max(lost, _closed_loss(binding, bound, run.trace))
     return Posterior(binding, run, priors.texts, settings.seed, bound, lost, centre.rival)
+
+
+def _run(guide: MixtureGuide, settings: Settings, tick: Counter) -> Run:
+    """The draws, which are made in float64 wherever float32 is too rough for them."""
+    chains = Chains(guide, settings, tick)
+    found = chains.run() if not single() or chains.is_steady() else None
+    # An open model's paths can be too unlikely for float32, which a chain meets as a wall.
+    if found is None or (single() and guide.cost and found[0].diverging.any()):
+        tick(0 if found is None else -settings.chains * (settings.warmup + settings.draws))
+        with doubled():
+            return _run(guide, settings, tick)
+    trace, step, target = found
+    level = target.baseline.sum()
+    trace = trace._replace(potential=trace.potential - level, energy=trace.energy - level)
+    if single():
+        coef = np.apply_along_axis(functools.partial(target.space.coef, np), 2, trace.point)
+        trace = trace._replace(coef=coef, draws=trace.draws.astype(np.float32))
+    return Run(trace, step, target.pure, single())
 
 
 def _closed_loss(binding: Binding, bound: int, trace: Any) -> float:

@@ -16,7 +16,7 @@ from jaxmix._bayes.priors import Piece, Priors
 from jaxmix._likelihood.coefficients import Coefficients
 
 _Data = Array | np.ndarray
-_FAR = 1e30  # infinity would give gradients of NaN
+_FAR = 1e20  # infinity would give gradients of NaN
 
 
 class Space(eqx.Module):
@@ -28,6 +28,9 @@ class Space(eqx.Module):
     limits: Float[_Data, "2 coef"]
     softness: Float[_Data, " coef"]
     pieces: tuple[Piece, ...]
+    # `inverse` times `base` and `basis`. With a covariate like the year, float32 cannot do that.
+    origin: Float[_Data, " coef"]
+    axes: Float[_Data, "coef free"]
 
     @classmethod
     def of(cls, coefficients: Coefficients, priors: Priors, held: Mapping[int, float]) -> "Space":
@@ -37,14 +40,17 @@ class Space(eqx.Module):
         base[list(held)], basis[list(held)] = list(held.values()), 0
         limits = priors.limits.clip(-_FAR, _FAR)
         softness = np.minimum(0.1 * np.linalg.norm(transform, axis=1), np.ptp(limits, axis=0) / 4)
-        return cls(base, basis, coefficients.inverse, limits, softness, priors.pieces)
+        inverse = coefficients.inverse
+        return cls(
+            base, basis, inverse, limits, softness, priors.pieces, inverse @ base, inverse @ basis
+        )
 
     @classmethod
     def plain(cls, pieces: tuple[Piece, ...]) -> "Space":
         """For parameters that are neither standardised nor held, and have a piece each."""
         limits = np.concatenate([x.limits() for x in pieces], axis=1).clip(-_FAR, _FAR)
         softness, same = np.minimum(0.1, np.ptp(limits, axis=0) / 4), np.eye(len(pieces))
-        return cls(0 * softness, same, same, limits, softness, pieces)
+        return cls(0 * softness, same, same, limits, softness, pieces, 0 * softness, same)
 
     @property
     def walled(self) -> np.ndarray:
@@ -63,7 +69,10 @@ class Space(eqx.Module):
 
     def theta(self, xp: Any, point: Any) -> Any:
         """The standardised ones."""
-        return self.inverse @ self.coef(xp, point)
+        if point.dtype == np.float64:
+            return self.inverse @ self.coef(xp, point)
+        _, below, above = self._beyond(xp, point)
+        return self.origin + self.axes @ point + self.inverse @ (self.softness * (below - above))
 
     def log_prior(self, point: Float[Array, " free"]) -> Float[Array, ""]:
         """The log density of a point, up to a constant."""

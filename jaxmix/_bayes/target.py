@@ -18,6 +18,7 @@ from scipy import sparse
 
 from jaxmix._bayes.space import Space
 from jaxmix._kernels.effects import Loadings
+from jaxmix._kernels.special import pairwise_sum
 from jaxmix._likelihood.blocks import Spans, linear
 from jaxmix._likelihood.coefficients import Coefficients
 from jaxmix._likelihood.mixed.integral import Integral
@@ -109,6 +110,8 @@ class Target(eqx.Module):
     centre: Float[_Data, " free"]
     root: Float[_Data, "free free"]
     follower: Follower | None
+    # What is taken off each unit's log-likelihood, so that their sum keeps its digits in float32.
+    baseline: Float[_Data, " unit"]
 
     def unpacked(self, position: Array) -> tuple[Array, Array, Array, Array]:
         """The point, `theta`, the draws, and the log density of the draws' noise."""
@@ -129,4 +132,4 @@ class Target(eqx.Module):
         (eta, log_prior), pull_back = jax.vjp(inputs, position)
         by_unit, slopes, lost = self.pure(eta)
         (gradient,) = pull_back((slopes, jnp.ones_like(log_prior)))
-        return -by_unit.sum() - log_prior, -gradient, lost.sum()
+        return -pairwise_sum(by_unit - self.baseline) - log_prior, -gradient, lost.sum()

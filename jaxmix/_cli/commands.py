@@ -1,5 +1,6 @@
 """The `jaxmix` command, and `jaxmix run`."""
 
+import dataclasses
 from pathlib import Path
 from typing import Any
 
@@ -65,6 +66,7 @@ main.add_command(estimator_commands.singing)
 )
 @flags.as_json
 @flags.cache
+@flags.hardware
 def run(config: Path, folder: Path | None, as_json: bool, cache: bool, **overrides: Any) -> None:
     """Fit the models in CONFIG, a TOML file, and rank them by AIC.
 
@@ -112,3 +114,16 @@ def run(config: Path, folder: Path | None, as_json: bool, cache: bool, **overrid
         found = analysis.run(config, folder, say, **overrides)
         if as_json:
             click.echo(output.as_json(found))
+
+
+@main.command(short_help="Show the hardware that would be used, and why.")
+@flags.as_json
+@flags.hardware
+def devices(as_json: bool) -> None:
+    """Show the devices, precision and memory budget that other commands would use, and why.
+
+    JAXMIX_DEVICE, JAXMIX_PRECISION and JAXMIX_MEMORY stand in for the flags, in every command.
+    """
+    with process.plain_messages():
+        found = jaxmix.devices()
+        click.echo(output.as_json(dataclasses.asdict(found)) if as_json else repr(found))

@@ -66,6 +66,7 @@ _results = flags.group(
 @_refits
 @_results
 @flags.cache
+@flags.hardware
 def fit(file: Path, as_json: bool, cache: bool, **given: Any) -> None:
     """Fit one model to the counts or the animals in FILE, and print its estimates.
 

@@ -1,10 +1,13 @@
 """Flags, and kinds of value, that several commands share."""
 
+import functools
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 import click
+
+from jaxmix._cli import process
 
 FILE = click.Path(path_type=Path, readable=False)
 REPLICATES = click.IntRange(1, 10_000_000)
@@ -15,6 +18,24 @@ cache = click.option(
     default=True,
     help="Keep compiled programs on disk, so that later runs start sooner. JAXMIX_CACHE_DIR "
     "sets the folder.",
+)
+_HARDWARE = (
+    click.option(
+        "--device",
+        metavar="NAME",
+        help="cpu, gpu or tpu, or some of them as in gpu:0,1 [all of the best kind].",
+    ),
+    click.option(
+        "--precision",
+        type=click.Choice(["float64", "float32"]),
+        help="float32 is faster on most accelerators [float64; float32 on a TPU].",
+    ),
+    click.option("--memory", metavar="SIZE", help="The budget, such as 8GB [3/4 of the device's]."),
+    click.option(
+        "--cluster",
+        is_flag=True,
+        help="Share the work with the other processes that srun or mpirun has started.",
+    ),
 )
 as_json = click.option(
     "--json", "as_json", is_flag=True, help="Print one JSON object and nothing else."
@@ -85,6 +106,18 @@ def group(title: str, *options: Callable[[Any], Any]) -> Callable[[Any], Any]:
         return function
 
     return decorate
+
+
+def hardware(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command the flags that choose its hardware, and run it on that."""
+
+    @functools.wraps(command)
+    def run(device: Any, precision: Any, memory: Any, cluster: bool, **others: Any) -> None:
+        with process.on_hardware(device, precision, memory, cluster) as first:
+            # Only a cluster's first process has anything to write.
+            command(**others if first or "folder" not in others else others | {"folder": None})
+
+    return group("Hardware", *_HARDWARE)(run)  # type: ignore[no-any-return]
 
 
 class Grouped(click.Command):

@@ -1,6 +1,7 @@
-"""What the command sets up for its own process: a compilation cache, and plain messages."""
+"""What the command sets up for its process: hardware, a compilation cache, plain messages."""
 
 import contextlib
+import io
 import os
 import sys
 import warnings
@@ -11,7 +12,10 @@ from typing import Any
 import click
 import jax
 
-from jaxmix._errors import JaxmixError, JaxmixWarning
+from jaxmix._errors import JaxmixError, JaxmixWarning, silenced
+from jaxmix._hardware import settings
+from jaxmix._hardware.cluster import Cluster, join_cluster
+from jaxmix._hardware.report import using
 
 
 def cache_folder() -> Path:
@@ -52,3 +56,38 @@ def plain_messages() -> Iterator[None]:
             raise click.ClickException(str(error)) from None
         except MemoryError:
             raise click.ClickException("This machine has too little memory for that.") from None
+
+
+@contextlib.contextmanager
+def on_hardware(device: Any, precision: Any, memory: Any, joining: bool) -> Iterator[bool]:
+    """Run a command as its flags ask. It is told whether it is the first process, which speaks."""
+    with contextlib.ExitStack() as stack:
+        with plain_messages():
+            asked = (
+                settings.asked("device")
+                if device is None
+                else settings.read_device(device, "--device")
+            )
+            if memory is not None:
+                settings.read_memory(memory, "--memory")
+            if asked and asked.platform == "cpu" and not jax.config.jax_platforms:  # type: ignore[attr-defined]
+                # JAX would otherwise take most of the memory of a card that is not to be used.
+                jax.config.update("jax_platforms", "cpu")
+            first = not (joining and _joined().rank)
+            stack.enter_context(using(device=device, precision=precision, memory=memory))
+        if not first:
+            stack.enter_context(contextlib.redirect_stdout(io.StringIO()))
+            stack.enter_context(silenced())
+        yield first
+
+
+def _joined() -> Cluster:
+    """Join the cluster. Its libraries greet it on standard output, which is for results alone."""
+    sys.stdout.flush()
+    kept = os.dup(1)
+    try:
+        os.dup2(2, 1)
+        return join_cluster()
+    finally:
+        os.dup2(kept, 1)
+        os.close(kept)

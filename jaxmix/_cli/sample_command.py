@@ -69,6 +69,7 @@ _results = flags.group(
 @_sampling
 @_results
 @flags.cache
+@flags.hardware
 def sample(file: Path, folder: Path | None, as_json: bool, cache: bool, **given: Any) -> None:
     """Draw from a model's posterior given the counts in FILE, and print a summary.
 

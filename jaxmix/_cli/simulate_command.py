@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 @click.option("--data", type=flags.FILE, metavar="FILE", help="Use these data, not the config's.")
 @click.option("--seed", type=flags.SEED, metavar="N", help="The seed [the study's own, or 0].")
 @flags.cache
+@flags.hardware
 def simulate(config: Path, data: Path | None, cache: bool, **given: Any) -> None:
     """Print one survey as CSV, simulated from a [[study]] or a fitted [[model]] in CONFIG.
 

@@ -8,8 +8,10 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxmix import _batches
-from jaxmix._compile import in_float64
-from jaxmix._errors import FitWarning, JaxmixError, ModelError, listing, warn
+from jaxmix._compile import verb
+from jaxmix._errors import FitWarning, JaxmixError, ModelError, counted, listing, warn
+from jaxmix._hardware import cluster, memory
+from jaxmix._hardware.settings import Precision
 from jaxmix._inference.progress import Counter
 from jaxmix._inference.refit import Refits, Refitter
 from jaxmix._inference.starts import starts
@@ -24,7 +26,7 @@ from jaxmix._simulation.simulators import Simulator, Surveys
 Statistic = Callable[[Fit], float]
 
 
-@in_float64
+@verb
 def bootstrap(
     fit: Fit,
     *,
@@ -34,6 +36,7 @@ def bootstrap(
     sites: Any = None,
     batch_size: int | None = None,
     progress: bool | None = None,
+    precision: Precision | None = None,
 ) -> Bootstrap:
     """Test a fit, and find intervals, by refitting its model to surveys simulated from it.
 
@@ -46,6 +49,7 @@ def bootstrap(
         sites: The sites that totals are over, as labels or a mask; all by default.
         batch_size: How many replicates to work on at once. By default it suits the device.
         progress: Whether to show progress. By default a long job does, where it would be seen.
+        precision: As in `fit`.
 
     Returns:
         A `Bootstrap`. A `FitWarning` says how many replicates have no estimate, and why.
@@ -54,14 +58,20 @@ def bootstrap(
         raise ModelError(f"bootstrap takes the result of jaxmix.fit, not a {type(fit).__name__}.")
     replicates = _batches.whole_number("replicates", replicates)
     job = _Job(fit, seed, _checked(statistics), sites, batch_size)
-    batches = []
+    memory.require_on_host(
+        replicates * 32 * (len(fit.coef) + len(job.weights) + len(job.statistics) + 4),
+        f"Keeping {counted(replicates, 'replicate')}",
+        "Ask for fewer.",
+    )
+    batches = {}
     with Counter(progress, replicates, "Bootstrap") as counter:
         # The observed values go first, so that their programs compile beside the sampler.
-        work = [None, *_batches.spans(replicates, job.size)]
-        for numbers, found in zip(work, _batches.in_threads(job, work), strict=True):
-            batches.append(found)
+        own = [None, *cluster.mine(_batches.spans(replicates, job.size))]
+        results = zip(own, _batches.in_threads(job, own, job.apart), strict=True)
+        for numbers, found in cluster.pooled(("bootstrap", replicates, seed, job.size), results):
+            batches[numbers.start if numbers else -1] = found
             counter(len(numbers or ()))
-    observed, *rest = batches
+    observed, *rest = (batches[i] for i in sorted(batches))
     drawn = Draws(*(np.concatenate(x) for x in zip(*rest, strict=True)))
     result = Bootstrap(fit, (*STATISTICS, *job.statistics), job.weights, observed, drawn)
     if result.used < replicates:
@@ -108,6 +118,7 @@ class _Job:
         self._refitter.trusting = fit.converged
         climber = self._refitter.climber
         self.size = climber.size if climber else _batches.batch_size(batch_size or 4, 0)
+        self.apart = climber is None
         self._simulator = Simulator(binding, solution.theta, seed, None, self.size, solution.draws)
         populations = binding.populations
         chosen = selection.estimable(binding, selection.of_sites(populations, sites))

@@ -9,23 +9,27 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmix._compile import in_float64
+from jaxmix._compile import doubled, verb
 from jaxmix._data import Counts, Detections
 from jaxmix._errors import ModelError, listing
+from jaxmix._hardware import settings
+from jaxmix._hardware.settings import Precision
 from jaxmix._inference.maximise import check_scale, maximise
 from jaxmix._inference.starts import starts
 from jaxmix._likelihood import engine_for, visits
 from jaxmix._likelihood.bind import bind
+from jaxmix._likelihood.own_code import in_precision
 from jaxmix._parts import Model
 
 
-@in_float64
+@verb
 def loglik(
     model: Model,
     data: Counts | Detections,
     coef: Mapping[str, float],
     *,
     max_abundance: int | None = None,
+    precision: Precision | None = None,
 ) -> float:
     """The log-likelihood, with all its constants, at the given coefficients.
 
@@ -35,12 +39,16 @@ def loglik(
         coef: A value for every coefficient, by name, such as a fit's `coef`.
         max_abundance: Cut the sum over N here, as unmarked's `K` does. By default a closed
             model's sum is exact, and an open model's bound is chosen to suit the coefficients.
+        precision: As in `fit`.
     """
     binding = bind(model, data)
     theta = binding.coefficients.read_all(coef, "coef")
     check_scale(binding, theta, "coef")
     engine = engine_for(binding, max_abundance)
     value = engine.loglik(theta)
+    if settings.single() and not np.isfinite(value):
+        with doubled():
+            value = engine.loglik(theta)
     if np.isnan(value) and (flaws := visits.flaws(binding, theta)):
         raise ModelError(f"There is no likelihood at these coefficients: {listing(flaws)}.")
     if np.isnan(value) or (np.isinf(value) and model.dynamics):
@@ -58,7 +66,7 @@ class Likelihood(eqx.Module):
     """A pure function from a coefficient vector to the log-likelihood.
 
     It works under `jit`, `grad`, `hessian` and `vmap`, in the precision of the caller's JAX:
-    float32 unless 64-bit mode is on.
+    float32 unless 64-bit mode is on, or if that was asked for.
 
     Attributes:
         names: The coefficient at each position of the vector, in the order of a fit's `coef`.
@@ -69,6 +77,7 @@ class Likelihood(eqx.Module):
     start: Float[Array | np.ndarray, " coef"]
     _standardise: Float[Array | np.ndarray, "coef coef"]
     _inner: Any
+    _precision: Precision | None = eqx.field(static=True, default=None)
 
     def __call__(self, coef: Any) -> Float[Array, ""]:
         vector = jnp.asarray([] if isinstance(coef, Mapping) else coef)
@@ -77,7 +86,8 @@ class Likelihood(eqx.Module):
                 f"The likelihood takes a vector of {len(self.names)} coefficients "
                 f"({listing(self.names)}), but got a {type(coef).__name__} of shape {vector.shape}."
             )
-        return _evaluate(self._inner, self._standardise, vector)
+        theta = jnp.matmul(self._standardise, vector, precision="highest")
+        return _evaluate(*in_precision(self._precision, (self._inner, theta)))  # type: ignore[no-any-return]
 
     # `jax.jit` hashes the function that it is given, and arrays cannot be hashed.
     def __hash__(self) -> int:
@@ -91,13 +101,17 @@ class Likelihood(eqx.Module):
 
 
 @jax.jit
-def _evaluate(inner: Any, standardise: Array, coef: Array) -> Array:
-    return inner(jnp.matmul(standardise, coef, precision="highest"))
+def _evaluate(inner: Any, theta: Array) -> Array:
+    return inner(theta)  # type: ignore[no-any-return]
 
 
-@in_float64
+@verb
 def likelihood(
-    model: Model, data: Counts | Detections, *, max_abundance: int | None = None
+    model: Model,
+    data: Counts | Detections,
+    *,
+    max_abundance: int | None = None,
+    precision: Precision | None = None,
 ) -> Likelihood:
     """The log-likelihood as an Equinox module, for use in JAX, Optax or NumPyro code.
 
@@ -107,6 +121,8 @@ def likelihood(
         max_abundance: Cut the sum over N here, as unmarked's `K` does. By default a closed
             model's sum is exact, and an open model is fitted once to choose bounds that suit the
             starting values, the maximum and its surroundings.
+        precision: "float32" computes in that, even in 64-bit mode. By default, and with "float64",
+            it computes in the precision of your own JAX code.
     """
     binding = bind(model, data)
     coefficients = binding.coefficients
@@ -115,4 +131,5 @@ def likelihood(
         # A pure function cannot widen its bounds later, so they must suit the maximum too.
         points.append(maximise(engine, {}, progress=None)[0].theta)
     start = coefficients.transform @ points[0]
-    return Likelihood(coefficients.names, start, coefficients.inverse, engine.function(points))
+    inner, precision = engine.function(points), precision or settings.asked("precision")
+    return Likelihood(coefficients.names, start, coefficients.inverse, inner, precision)

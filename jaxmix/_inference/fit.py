@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxmix._batches import whole_number
-from jaxmix._compile import in_float64
+from jaxmix._compile import verb
 from jaxmix._data import Counts, Detections
 from jaxmix._errors import FitWarning, TruncationWarning, listing, silenced, warn
+from jaxmix._hardware.settings import Precision
 from jaxmix._inference.maximise import check_scale, maximise
 from jaxmix._inference.starts import starts
 from jaxmix._inference.verdict import judge
@@ -29,7 +30,7 @@ from jaxmix._results.solution import Solution
 _MOST_RESTARTS = 10_000
 # A bound that cuts off less than this cannot be what holds an estimate in place.
 TRACE = 3e-8
-_FEW_STARTS = 4
+FEW_STARTS = 4
 
 
 class Options(NamedTuple):
@@ -43,7 +44,7 @@ class Options(NamedTuple):
     nodes: int | None = None
 
 
-@in_float64
+@verb
 def fit(
     model: Model,
     data: Counts | Detections,
@@ -54,6 +55,7 @@ def fit(
     restarts: int = 0,
     nodes: int | None = None,
     progress: bool | None = None,
+    precision: Precision | None = None,
 ) -> Fit:
     """Fit a model to counts by maximum likelihood.
 
@@ -70,6 +72,8 @@ def fit(
             nodes; 1 is Laplace's method. By default there are as many as it needs.
         progress: Whether to show progress. By default a long fit does, on a terminal or in a
             notebook.
+        precision: "float64", or "float32", which is faster on most accelerators. A TPU has only
+            that one, and takes it by default.
 
     Returns:
         A `Fit`. If its `status` is not "converged", a `FitWarning` says why and what to try.
@@ -148,7 +152,7 @@ def _fit(binding: Binding, start: Mapping[str, float] | None, options: Options) 
         restarts=options.restarts,
         progress=options.progress,
         defaults=defaults,
-        climber=Climber(engine, _FEW_STARTS) if batched else None,  # type: ignore[arg-type]
+        climber=Climber(engine, FEW_STARTS) if batched else None,  # type: ignore[arg-type]
     )
     return concluded(engine, summit, origin, held)
 

@@ -17,8 +17,10 @@ import numpy as np
 
 from jaxmix import _batches
 from jaxmix._data import Counts, Detections
-from jaxmix._errors import ConfigError, DataError
+from jaxmix._errors import ConfigError, DataError, JaxmixError
 from jaxmix._formulas import parse_formula
+from jaxmix._hardware import cluster
+from jaxmix._hardware.settings import changed
 from jaxmix._inference.progress import Counter
 from jaxmix._parts import Model
 from jaxmix._results.replicates import STATUSES
@@ -81,8 +83,17 @@ class Journal:
         self._read = read
         self.done: dict[tuple[int, int], dict[str, Any]] = {}
         self._file: Any = None
-        if path is None:
-            return
+        failure: Any = None
+        try:
+            # Only a cluster's first process touches the file, so the others need not see it.
+            if path is not None and not cluster.place()[0]:
+                with changed(together=False):
+                    self._open(path, settings, kind)
+        except JaxmixError as error:
+            failure = error
+        self.done = cluster.exchanged(kind, failure or self.done)[0]
+
+    def _open(self, path: Any, settings: Any, kind: str) -> None:
         if not isinstance(path, str | os.PathLike):
             raise ConfigError(f"path takes the name of a file, not {path!r}.")
         self._path = Path(os.path.expanduser(path))  # noqa: PTH111 - Path's can raise
@@ -170,13 +181,20 @@ class Journal:
         replicates: int,
         batches: Callable[[int, list[int]], Iterable[Callable[[], list[dict[str, Any]]]]],
         progress: bool | None,
+        label: Any,
+        apart: bool = False,
     ) -> list[list[dict[str, Any]]]:
-        """Every case's replicates. `batches` gives the work for those that a case lacks."""
+        """Every case's replicates. `batches` gives the work for those that a case lacks.
+
+        The processes of a cluster share the replicates, and must agree on the `label`.
+        """
         todo = [[r for r in range(replicates) if (i, r) not in self.done] for i in range(cases)]
-        jobs = (job for i, numbers in enumerate(todo) if numbers for job in batches(i, numbers))
+        own = map(cluster.mine, todo)
+        jobs = (job for i, numbers in enumerate(own) if numbers for job in batches(i, numbers))
         whole = cases * replicates
         with Counter(progress, whole, "Study", whole - sum(map(len, todo))) as counter:
-            for records in _batches.in_threads(lambda job: job(), jobs):
+            found = _batches.in_threads(lambda job: job(), jobs, apart)
+            for records in cluster.pooled((label, cases, replicates), found):
                 self.add(records)
                 counter(len(records))
         return [[self.done[i, r] for r in range(replicates)] for i in range(cases)]

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from jaxmix import _batches
-from jaxmix._compile import in_float64
+from jaxmix._compile import verb
 from jaxmix._data import Counts, Detections
 from jaxmix._errors import (
     FitWarning,
@@ -15,6 +15,7 @@ from jaxmix._errors import (
     quoted,
     warn,
 )
+from jaxmix._hardware.settings import Precision
 from jaxmix._inference.digest import Digest
 from jaxmix._inference.fit import (
     TRACE,
@@ -33,7 +34,7 @@ from jaxmix._results.fit import Fit
 from jaxmix._results.fits import Fits
 
 
-@in_float64
+@verb
 def fit_many(
     model: Model,
     datasets: Mapping[Any, Counts | Detections],
@@ -44,6 +45,7 @@ def fit_many(
     restarts: int = 0,
     nodes: int | None = None,
     progress: bool | None = None,
+    precision: Precision | None = None,
 ) -> Fits:
     """Fit a model to each species, or to any other data sets. The options are those of `fit`.
 
@@ -77,11 +79,12 @@ def fit_many(
         except Exception as error:
             return _failure(model, job.data, error)
 
-    fits = Fits()
+    found = {}
     with Counter(progress, len(datasets), "Data sets") as counter:
-        for name, fit in zip(datasets, _batches.in_threads(attempt, bound), strict=True):
-            fits[name] = fit
+        for i, fit in _batches.everywhere("fit_many", attempt, bound, apart=True):
+            found[i] = fit
             counter(1)
+    fits = Fits((name, found[i]) for i, name in enumerate(datasets))
     for name, fit in fits.items():
         if fit._found is not None:
             with digest.of(quoted(name)):

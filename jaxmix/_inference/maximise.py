@@ -4,6 +4,7 @@ from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 
+from jaxmix._compile import doubled
 from jaxmix._errors import ModelError
 from jaxmix._inference.mixed_starts import Plain, from_same_limits
 from jaxmix._inference.progress import Progress
@@ -21,6 +22,8 @@ from jaxmix._parts import Link
 # A later start must gain this much to displace an earlier one.
 _BETTER = 1e-6
 _LARGEST_LOG = 250.0
+# float32 gives a log-likelihood to about six digits. AIC needs more of a larger one than this.
+_LARGEST_IN_SINGLE = 1000.0
 
 
 def maximise(
@@ -61,7 +64,9 @@ def maximise(
             plain, closed = _plain(engine, held, defaults), binding.steps is None
             # An open model's climbs are too dear to make from every start.
             defaults, free = [plain.start(origin), *defaults * closed], coefficients.free(held)
-            if not closed and (found := from_same_limits(engine, plain, origin, free, watch)):
+            with doubled():
+                found = None if closed else from_same_limits(engine, plain, origin, free, watch)
+            if found is not None:
                 defaults, known = [], [found]
         summit = highest([*(first or defaults), *extra], known)
         # A poor start can strand a climb on a plateau, which says nothing about the data.
@@ -72,7 +77,11 @@ def maximise(
             if not engine.marginal.refine(summit.theta):
                 break
             summit = ascend(engine, summit.theta, held, watch)
-    return relabelled(engine, summit, held, absent), origin
+    summit = relabelled(engine, summit, held, absent)
+    if summit.single and not trusting and abs(summit.loglik) > _LARGEST_IN_SINGLE:
+        with doubled():
+            summit = summit._replace(loglik=engine.loglik(summit.theta))
+    return summit, origin
 
 
 def _stranded(summit: Summit, held: Mapping[int, float], coefficients: Coefficients) -> bool:

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxmix._errors import JaxmixError
+from jaxmix._formulas import parse_formula
 from jaxmix._inference.maximise import maximise, relabelled
 from jaxmix._inference.verdict import judge
 from jaxmix._likelihood import capacity, engine_for, packing
@@ -20,6 +21,7 @@ from jaxmix._likelihood.recount import recounted, stacked
 from jaxmix._optimise.batch import Climber, Summits
 from jaxmix._optimise.geometry import plain_peaks, survey
 from jaxmix._optimise.search import Summit
+from jaxmix._parts import Model
 from jaxmix._results.fit import Fit
 from jaxmix._results.replicates import EMPTY
 from jaxmix._results.solution import Solution
@@ -37,6 +39,12 @@ class Refits:
     # Only a replicate that needed judging has a `Fit` made for it.
     fits: dict[int, Fit] = dataclasses.field(default_factory=dict)
     summits: Summits | None = None
+
+
+def batches_well(model: Model) -> bool:
+    """Whether a model's refits run in one program. If not, each needs a device to itself."""
+    random = any(parse_formula(group.formula).random for group in model._groups())
+    return model.abundance is not None and model.dynamics is None and not random
 
 
 class Refitter:
@@ -61,8 +69,7 @@ class Refitter:
         self._starts = [binding.coefficients.moved(start, held) for start in starts]
         self._free = binding.coefficients.free(held)
         self.climber = None
-        closed = binding.model.abundance is not None and binding.steps is None
-        if closed and self._free.size and not binding.coefficients.effects:
+        if batches_well(binding.model) and self._free.size:
             self.climber = Climber(ClosedEngine(binding, max_abundance), batch_size, widths)
 
     @functools.cached_property

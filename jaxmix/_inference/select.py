@@ -9,11 +9,13 @@ import numpy as np
 import pandas as pd
 
 from jaxmix import _batches
-from jaxmix._compile import in_float64
+from jaxmix._compile import verb
 from jaxmix._data import Counts, Detections
 from jaxmix._errors import FitWarning, ModelError, silenced, warn
+from jaxmix._hardware import layout
+from jaxmix._hardware.settings import Precision
 from jaxmix._inference.digest import Digest
-from jaxmix._inference.fit import TRACE, check_curve, checked_truncation, concluded
+from jaxmix._inference.fit import FEW_STARTS, TRACE, check_curve, checked_truncation, concluded
 from jaxmix._inference.maximise import maximise
 from jaxmix._inference.progress import Counter
 from jaxmix._inference.starts import starts
@@ -46,7 +48,7 @@ class _Found(NamedTuple):
     lost_mass: float  # to the user's bound on N
 
 
-@in_float64
+@verb
 def select(
     model: Model,
     data: Counts | Detections,
@@ -58,6 +60,7 @@ def select(
     fixed: Mapping[str, float] | None = None,
     max_abundance: int | None = None,
     progress: bool | None = None,
+    precision: Precision | None = None,
 ) -> Selection:
     """Fit every submodel that respects marginality, all to the rows that the whole model can use.
 
@@ -74,6 +77,7 @@ def select(
         fixed: Coefficients to hold at the given values, in every submodel that has them.
         max_abundance: As in `fit`.
         progress: Whether to show progress. By default a long job does, where it would be seen.
+        precision: As in `fit`.
     """
     check_arguments(model, data)
     criterion = ranking.checked(criterion, c_hat)
@@ -85,12 +89,14 @@ def select(
     kept, held = kept_terms(bindings, keep), _held(bindings, fixed)
     searches = [_Search(x, kept, own, max_abundance) for x, own in zip(bindings, held, strict=True)]
 
+    def climb(job: tuple[int, int]) -> _Found:
+        return searches[job[1]].climb(job[0])
+
     # Taking the distributions in turn lets their programs compile side by side.
     jobs = sorted(((i, k) for k, x in enumerate(searches) for i in range(len(x.models))))
     with Counter(progress, len(jobs), "Models") as counter:
-        results = _batches.in_threads(lambda job: searches[job[1]].climb(job[0]), jobs)
-        for (i, k), found in zip(jobs, results, strict=True):
-            searches[k].found[i] = found
+        for at, found in _batches.everywhere("select", climb, jobs, apart=True):
+            searches[jobs[at][1]].found[jobs[at][0]] = found
             counter(1)
     for search in searches:
         search.mend()
@@ -169,7 +175,10 @@ class _Search:
         self.models: list[Submodel] = submodels(binding, kept)
         self.found: dict[int, _Found] = {}
         self._engine, self._starts = engine_for(binding, bound), starts(binding)
-        self._climber = Climber(self._engine) if isinstance(self._engine, ClosedEngine) else None
+        # A batch holds one submodel's starts. A CPU skips the rest of it, and so can share a
+        # bootstrap's program.
+        size, engine = FEW_STARTS if layout.wide() else None, self._engine
+        self._climber = Climber(engine, size) if isinstance(engine, ClosedEngine) else None
         self._shown = [
             name for name, p in binding.coefficients.predictors.items() if p.group.terms is None
         ]

@@ -4,8 +4,9 @@ from collections.abc import Mapping
 from typing import Any
 
 from jaxmix import _batches
-from jaxmix._compile import in_float64
+from jaxmix._compile import verb
 from jaxmix._data import Counts, Detections
+from jaxmix._hardware.settings import Precision
 from jaxmix._inference.maximise import check_scale
 from jaxmix._parts import Model
 from jaxmix._simulation import designs
@@ -28,7 +29,7 @@ def simulator(
     return Simulator(binding, theta, seed, given, batch_size)
 
 
-@in_float64
+@verb
 def simulate(
     model: Model,
     design: Counts | Detections,
@@ -38,6 +39,7 @@ def simulate(
     replicates: int | None = None,
     animals: Any = None,
     batch_size: int | None = None,
+    precision: Precision | None = None,
 ) -> Any:
     """Simulate a survey.
 
@@ -51,6 +53,7 @@ def simulate(
             each site, or the name of a column. By default each animal in the design stands for
             1 / p* that could have been seen.
         batch_size: How many surveys to draw at once. It changes no result.
+        precision: As in `fit`.
 
     Returns:
         `Counts`, whose `true_abundance` is N by site and period; it is a covariate too. A model

@@ -9,11 +9,13 @@ from typing import Any, Literal
 import numpy as np
 
 from jaxmix import _batches
-from jaxmix._compile import in_float64
-from jaxmix._errors import FitWarning, JaxmixError, ModelError, silenced, suggestion, warn
+from jaxmix._compile import verb
+from jaxmix._errors import FitWarning, JaxmixError, ModelError, counted, silenced, suggestion, warn
+from jaxmix._hardware import memory
+from jaxmix._hardware.settings import Precision
 from jaxmix._inference import grid, journal
 from jaxmix._inference.compare import check_comparable
-from jaxmix._inference.refit import Refits, Refitter
+from jaxmix._inference.refit import Refits, Refitter, batches_well
 from jaxmix._inference.simulate import simulator
 from jaxmix._inference.starts import starts
 from jaxmix._likelihood.bind import check_arguments
@@ -27,7 +29,7 @@ from jaxmix._simulation import designs
 from jaxmix._simulation.simulators import Surveys
 
 
-@in_float64
+@verb
 def study(
     model: Model,
     design: Any,
@@ -44,6 +46,7 @@ def study(
     path: str | os.PathLike[str] | None = None,
     batch_size: int | None = None,
     progress: bool | None = None,
+    precision: Precision | None = None,
 ) -> Study:
     """Simulate surveys from a model, and fit that model or others to each.
 
@@ -65,6 +68,7 @@ def study(
             ends, and may ask for more replicates.
         batch_size: How many replicates to work on at once. It changes no result.
         progress: Whether to show progress. By default a long job does, where it would be seen.
+        precision: As in `fit`.
 
     Returns:
         A `Study`. A `FitWarning` says how many fits have no estimate, and why.
@@ -107,6 +111,12 @@ def study(
 
     sizes = [[len(x.names) for x in each.values()] for each in subjects]
 
+    memory.require_on_host(
+        replicates * sum(500 + sum(700 + 150 * x for x in each) for each in sizes),
+        f"Keeping {counted(replicates, 'replicate')} of {counted(len(cases), 'case')}",
+        "Ask for fewer, or split the cases among several studies.",
+    )
+
     def batches(i: int, numbers: list[int]) -> Iterator[Any]:
         with silenced():
             work = prepare(cases[i]).ready()
@@ -114,7 +124,9 @@ def study(
             yield functools.partial(work, i, numbers[span.start : span.stop])
 
     with journal.Journal(path, settings, functools.partial(journal.read_fits, sizes)) as kept:
-        finished = kept.fill(len(cases), replicates, batches, progress)
+        label = seed, [x.coef for x in cases]
+        apart = not all(map(batches_well, models.values()))
+        finished = kept.fill(len(cases), replicates, batches, progress, label, apart)
     result = Study([x.labels for x in cases], subjects, finished, level, scale, bool(total))
     if losses := result._losses():
         warn(losses, FitWarning)

@@ -18,7 +18,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxmix._kernels.special import capped, log_rising
+from jaxmix._kernels.special import capped, is_single, log_rising
 from jaxmix._kernels.strips import Strips, log_series
 from jaxmix._kernels.terms import Terms
 
@@ -106,7 +106,7 @@ def _moments(point: _Point, series: Series) -> _Moments:
     axes = range(len(point))
 
     def add_term(index: Array, state: tuple) -> tuple:
-        share, distance, bend, sums = state
+        share, distance, bend, spilt, sums = state
         table_entry = series.ratios.at[terms.start + index].get(mode="clip")
         ratio = jnp.where(index < terms.length, table_entry * z, 0)
         # `distance` is how far the term's own derivatives lie from the running means, and `bend`
@@ -127,14 +127,24 @@ def _moments(point: _Point, series: Series) -> _Moments:
         }
         if size is not None:
             curvature[1, 1] += share * bend
-        slope = tuple(sums.slope[a] + share * distance[a] for a in axes)
-        sums = _Moments(sums.value + jnp.log1p(odds), slope, curvature)
-        return share, tuple(rest * d for d in distance), bend, sums
+        gains = jnp.log1p(odds), *(share * d for d in distance)
+        (value, *slope), spilt = _added((sums.value, *sums.slope), gains, spilt)
+        sums = _Moments(value, tuple(slope), curvature)
+        return share, tuple(rest * d for d in distance), bend, spilt, sums
 
     zeros = tuple(zero for _ in axes)
     sums = _Moments(zero, zeros, {(a, b): zero for a in axes for b in axes if a <= b})
-    state = (zero + 1, zeros, None if size is None else zero, sums)
+    spilt = (zero, *zeros) if is_single(zero) else None
+    state = (zero + 1, zeros, None if size is None else zero, spilt, sums)
     return jax.lax.fori_loop(0, jnp.max(terms.length), add_term, state)[-1]
+
+
+def _added(sums: _Point, gains: _Point, spilt: _Point | None) -> tuple[_Point, _Point | None]:
+    """Running sums. Given what rounding has `spilt` so far, they are compensated (Kahan 1965)."""
+    if spilt is not None:
+        gains = tuple(map(jnp.add, gains, spilt))
+    new = tuple(map(jnp.add, sums, gains))
+    return new, spilt and tuple(x - (b - a) for x, a, b in zip(gains, sums, new, strict=True))
 
 
 def _dot(left: _Point, right: _Point) -> _BySite:

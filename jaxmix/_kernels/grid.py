@@ -6,7 +6,15 @@ import numpy as np
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Bool, Float
 
-from jaxmix._kernels.special import Numbers, capped, log_factorial, log_one_minus_exp, log_rising
+from jaxmix._kernels.special import (
+    Numbers,
+    capped,
+    centred_log_poisson,
+    is_single,
+    log_factorial,
+    log_one_minus_exp,
+    log_rising,
+)
 
 _Any = Float[Array, "..."]
 
@@ -14,6 +22,8 @@ _Any = Float[Array, "..."]
 def log_poisson(n: Numbers, log_mean: _Any) -> _Any:
     """The Poisson log-probability of `n`."""
     log_mean = capped(log_mean)
+    if is_single(log_mean):
+        return centred_log_poisson(n, jnp.exp(log_mean), log_mean)
     return n * log_mean - jnp.exp(log_mean) - log_factorial(n)
 
 
@@ -26,13 +36,19 @@ def log_negative_binomial(n: Numbers, log_mean: _Any, log_size: _Any) -> _Any:
 
 def log_ways(counts: Float[Array, " visit *site"], width: int) -> Float[Array, "*site n"]:
     """The sum over visits of log C(N, y) for each N below `width`; -inf where a count exceeds N."""
-    whole = log_factorial(np.arange(width, dtype=counts.dtype))
-    # Each count reads log (N - y)! as one slice of the table, which is far faster than a gather.
-    table = jnp.asarray(np.pad(whole, (width, 0), constant_values=np.inf))
     starts = width - counts.astype(jnp.int32).ravel()
-    unseen = jax.vmap(lambda start: jax.lax.dynamic_slice_in_dim(table, start, width))(starts)
-    seen = table[2 * width - starts]
-    ways = whole[None] - unseen - seen[:, None]
+
+    def read(whole: np.ndarray, beyond: float) -> Array:
+        # Each count reads log (N - y)! as one slice of the table: far faster than a gather.
+        table = jnp.asarray(np.pad(whole, (width, 0), constant_values=beyond))
+        unseen = jax.vmap(lambda start: jax.lax.dynamic_slice_in_dim(table, start, width))(starts)
+        return whole[None] - unseen - table[2 * width - starts][:, None]
+
+    exact = np.asarray(log_factorial(np.arange(width, dtype=np.float64)))
+    ways = read(rounded := exact.astype(counts.dtype), np.inf)
+    if is_single(counts):
+        # The factorials nearly cancel, so what rounding took off them is read as well.
+        ways = ways + read((exact - rounded).astype(counts.dtype), 0)
     return ways.reshape(*counts.shape, width).sum(axis=0)
 
 

@@ -4,8 +4,12 @@ The forward pass gives the likelihood. The backward pass gives N given all the c
 the gradient, as the mean of the complete-data score. For the Hessian it also carries one tangent
 for each coefficient that acts after the first period, which supplies the covariance of that score
 between periods. Every period is rescaled, so a long series does not underflow.
+
+The backward pass needs what the forward pass found. Where that is too much to keep, only the start
+of each segment of periods is kept, and the segment is filtered again on the way back.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,9 +17,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxmix._kernels.special import is_single, pairwise_sum
 from jaxmix._kernels.step import Law, Step
 
 _ByN = Float[Array, "site n"]
+_BySite = Float[Array, " site"]
+
+# In float32: counts less likely than this may have lost paths that matter, and a posterior that
+# misses a total of 1 by this much has. The site's likelihood is then NaN, and never a wrong number.
+_LEAST_CHANCE, _MOST_DRIFT = 1e-32, 1e-3
 
 
 class Chain(NamedTuple):
@@ -28,6 +38,7 @@ class Chain(NamedTuple):
     active: Bool[Array, "step site"]  # an inactive step leaves N as it is
     beyond: Bool[Array, "step site"]  # whether no count follows the step
     bound: Int[Array, ""]
+    segment: int = 0  # the most steps that are kept at once; 0 for all of them
 
 
 class Tangents(NamedTuple):
@@ -55,12 +66,23 @@ class Smoothed(NamedTuple):
     initial_ahead: Float[Array, "site coef n"]
 
 
+class _Scale(NamedTuple):
+    """A period's counts, given the earlier ones, have the chance exp(top) * total."""
+
+    top: Float[Array, "*period site"]
+    total: Float[Array, "*period site"]
+
+    @property
+    def log(self) -> Float[Array, "*period site"]:
+        sound = self.total > _LEAST_CHANCE if is_single(self.total) else True
+        return jnp.where(sound, self.top + jnp.log(self.total), jnp.nan)
+
+
 class _Filtered(NamedTuple):
-    before: Float[Array, "step site n"]  # N given the counts so far, at the start of each step
-    last: _ByN
-    log_totals: Float[Array, "period site"]  # each period's counts, given the earlier ones
-    escaped: Float[Array, "step site"]
-    slopes: Float[Array, "step site input n"] | None
+    before: Float[Array, "*step site n"]  # N given the counts so far, at the start of a step
+    scale: _Scale  # of the period that the step leads to
+    escaped: Float[Array, "*step site"]
+    slopes: Float[Array, "*step site input n"] | None
 
 
 def _stepper(chain: Chain, order: int) -> Callable[[Array], Step]:
@@ -75,35 +97,41 @@ def _escaped(chance: _ByN, bound: Array) -> Float[Array, " site"]:
     return 1 - jnp.where((jnp.arange(chance.shape[1]) <= bound)[None], chance, 0).sum(axis=1)
 
 
-def _normalised(log_weight: _ByN, prior: _ByN | float) -> tuple[_ByN, Float[Array, " site"]]:
-    top = jax.lax.stop_gradient(log_weight.max(axis=1, keepdims=True))
-    joint = prior * jnp.exp(log_weight - top)
-    total = joint.sum(axis=1, keepdims=True)
-    return joint / jnp.maximum(total, jnp.finfo(total.dtype).tiny), (top + jnp.log(total))[:, 0]
+def _normalised(log_weight: _ByN, prior: _ByN | float) -> tuple[_ByN, _Scale]:
+    top = jax.lax.stop_gradient(log_weight.max(axis=1))
+    joint = prior * jnp.exp(log_weight - top[:, None])
+    total = joint.sum(axis=1)
+    return joint / jnp.maximum(total, jnp.finfo(total.dtype).tiny)[:, None], _Scale(top, total)
 
 
-def _filter(chain: Chain, step_at: Callable[[Array], Step]) -> _Filtered:
+def _start(chain: Chain) -> tuple[_ByN, _Scale]:
+    return _normalised(chain.log_initial + chain.log_emission(0), 1.0)
+
+
+def _filter(
+    chain: Chain, step_at: Callable[[Array], Step], first: _ByN, times: Int[Array, " step"]
+) -> tuple[_ByN, _Filtered]:
     def advance(before: _ByN, t: Array) -> tuple[Any, Any]:
         pushed, slopes = step_at(t).push(before)
         predicted = jnp.where(chain.active[t][:, None], pushed, before)
-        after, log_total = _normalised(chain.log_emission(t + 1), predicted)
-        return after, (before, log_total, _escaped(predicted, chain.bound), slopes)
+        after, scale = _normalised(chain.log_emission(t + 1), predicted)
+        return after, _Filtered(before, scale, _escaped(predicted, chain.bound), slopes)
 
-    first, log_total = _normalised(chain.log_initial + chain.log_emission(0), 1.0)
-    last, (before, log_totals, *rest) = jax.lax.scan(advance, first, jnp.arange(len(chain.active)))
-    return _Filtered(before, last, jnp.concatenate([log_total[None], log_totals]), *rest)
+    return jax.lax.scan(advance, first, times)
 
 
-def log_likelihood(chain: Chain) -> Float[Array, " site"]:
+def log_likelihood(chain: Chain) -> _BySite:
     """Each site's log-likelihood, by the forward pass alone."""
-    return _filter(chain, _stepper(chain, 0)).log_totals.sum(axis=0)
+    first, scale = _start(chain)
+    found = _filter(chain, _stepper(chain, 0), first, jnp.arange(len(chain.active)))[1]
+    return scale.log + pairwise_sum(found.scale.log)
 
 
 def paths(chain: Chain, luck: Float[Array, "period site copy"]) -> Float[Array, "period site copy"]:
     """Draws of N in every period given all the counts, from the last backwards."""
     step_at = _stepper(chain, 0)
-    found = _filter(chain, step_at)
-    n = jnp.arange(found.last.shape[1], dtype=luck.dtype)[None, None]
+    end, found = _filter(chain, step_at, _start(chain)[0], jnp.arange(len(chain.active)))
+    n = jnp.arange(end.shape[1], dtype=luck.dtype)[None, None]
 
     def chosen(weights: Float[Array, "site _copy n"], uniform: Array) -> Array:
         sums = jnp.cumsum(weights, axis=2)
@@ -114,81 +142,116 @@ def paths(chain: Chain, luck: Float[Array, "period site copy"]) -> Float[Array, 
         weights = found.before[t][:, None] * step_at(t).pull(reached, found.before[t])[0]
         return (jnp.where(chain.active[t][:, None], chosen(weights, luck[t]), after),) * 2
 
-    last = chosen(found.last[:, None], luck[-1])
+    last = chosen(end[:, None], luck[-1])
     earlier = jax.lax.scan(retreat, last, jnp.arange(len(chain.active)), reverse=True)[1]
     return jnp.concatenate([earlier, last[None]])
+
+
+class _Backward:
+    """The backward pass. It carries a stack for each site: each N's weight, then its tangents."""
+
+    def __init__(
+        self, chain: Chain, summarise: Callable[[_ByN], Any], order: int, tangents: Tangents | None
+    ) -> None:
+        self.chain, self.summarise, self.tangents = chain, summarise, tangents
+        self.step_at = _stepper(chain, order)
+
+    def weighed(self, t: Any, scale: _Scale, stack: Array) -> Array:
+        # Where the filter has underflowed to zero, the weights could overflow.
+        limits = jnp.finfo(stack.dtype)
+        ceiling = float(limits.max) * (1e-8 if is_single(stack) else 1e-12)
+        gain = jnp.exp(self.chain.log_emission(t) - scale.top[:, None])
+        gain = gain * jnp.minimum(1 / scale.total, ceiling)[:, None]
+        return jnp.clip(stack * gain[:, None], -ceiling, ceiling)
+
+    def observe(self, t: Any, filtered: _ByN, stack: Array) -> tuple[Array, _ByN, tuple]:
+        """A period's posterior, and its own emission's part in the tangents."""
+        posterior, ahead = filtered * stack[:, 0], None
+        if (tangents := self.tangents) is not None:
+            statistics = tangents.statistics[None if tangents.statistics.ndim == 2 else t]
+            centred = statistics - (posterior[:, None] * statistics).sum(axis=2, keepdims=True)
+            ahead = _inner(stack[:, 1:], centred * filtered[:, None])
+            stack = _add_tangents(stack, tangents.of_emission[t], centred * stack[:, :1])
+        return stack, posterior, (self.summarise(posterior), ahead)
+
+    def begin(self, last: _ByN) -> tuple[Array, _ByN, tuple]:
+        depth = 1 if self.tangents is None else 1 + self.tangents.of_emission.shape[2]
+        ones = jnp.zeros((len(last), depth, last.shape[1]), last.dtype).at[:, 0].set(1)
+        return self.observe(len(self.chain.active), last, ones)
+
+    def _retreat(self, carry: tuple, each: tuple) -> tuple[Any, Any]:
+        t, (before, scale, _, pushed_slopes) = each
+        after, active = self.weighed(t + 1, scale, carry[0]), self.chain.active[t]
+        pulled, slopes, bends = self.step_at(t).pull(after, before)
+        scores = None if slopes is None else (slopes * before[:, None]).sum(axis=2)
+        ahead = drift = None
+        if self.tangents is not None and slopes is not None and pushed_slopes is not None:
+            ahead = _inner(after[:, 1:], pushed_slopes)
+            pulled = _add_tangents(pulled, self.tangents.of_inputs[t], slopes)
+        stack, share = jnp.where(active[:, None, None], pulled, after), jnp.ones_like(scale.top)
+        if is_single(stack):
+            # Rounding would build up in the posterior's total, and so in every mean of N.
+            share = 1 / (before * stack[:, 0]).sum(axis=1)
+            stack, drift = stack * share[:, None, None], jnp.abs(share - 1)
+        stack, posterior, kept = self.observe(t, before, stack)
+        by_step = jax.tree.map(lambda x: _if_active(active, share, x), (scores, bends, ahead))
+        return (stack, carry[1] + posterior), (kept, after[:, 0, self.chain.bound], by_step, drift)
+
+    def over(self, carry: tuple, times: Array, found: _Filtered) -> tuple[tuple, tuple]:
+        """Back through some steps, keeping nothing that is as long as the grid."""
+        carry, kept = jax.lax.scan(self._retreat, carry, (times, found), reverse=True)
+        return carry, (*kept, found.scale.log, found.escaped)
+
+
+def _both_ways(back: _Backward, first: _ByN) -> tuple[tuple, tuple, tuple]:
+    """The first stack with `occupied`; what is kept of each step; and of the last period."""
+    chain, steps = back.chain, len(back.chain.active)
+    forward = functools.partial(_filter, chain, back.step_at)
+    early = (steps - 1) // chain.segment * chain.segment if chain.segment else 0
+    times, segments = jnp.arange(early, steps), None
+    if early:
+        spans = jnp.arange(early).reshape(-1, chain.segment)
+        first, starts = jax.lax.scan(lambda x, span: (forward(x, span)[0], x), first, spans)
+        segments = spans, starts
+    last, found = forward(first, times)
+    stack, occupied, of_last = back.begin(last)
+    carry, kept = back.over((stack, occupied), times, found)
+    if segments is not None:
+        carry, earlier = jax.lax.scan(
+            lambda x, own: back.over(x, own[0], forward(own[1], own[0])[1]),
+            carry,
+            segments,
+            reverse=True,
+        )
+        kept = jax.tree.map(
+            lambda x, y: jnp.concatenate([x.reshape(early, *y.shape[1:]), y]), earlier, kept
+        )
+    return carry, kept, of_last
 
 
 def smooth(
     chain: Chain, summarise: Callable[[_ByN], Any], order: int, tangents: Tangents | None = None
 ) -> Smoothed:
-    """Both passes, with derivatives up to `order`. Order two needs the `tangents`.
-
-    The backward pass carries a stack for each site: the weight of each N, then its tangents.
-    """
-    step_at = _stepper(chain, order)
-    found = _filter(chain, step_at)
-    # Where the filter has underflowed to zero, the weights could overflow.
-    ceiling = jnp.finfo(found.last.dtype).max * 1e-12
-
-    def weighed(t: Any, stack: Array) -> Array:
-        log_gain = chain.log_emission(t) - found.log_totals[t][:, None]
-        gain = jnp.minimum(jnp.exp(log_gain), ceiling)
-        return jnp.clip(stack * gain[:, None], -ceiling, ceiling)
-
-    def observe(t: Any, filtered: _ByN, stack: Array) -> tuple[Array, _ByN, tuple]:
-        """A period's posterior, and its own emission's part in the tangents."""
-        posterior, ahead = filtered * stack[:, 0], None
-        if tangents is not None:
-            statistics = tangents.statistics[None if tangents.statistics.ndim == 2 else t]
-            centred = statistics - (posterior[:, None] * statistics).sum(axis=2, keepdims=True)
-            ahead = _inner(stack[:, 1:], centred * filtered[:, None])
-            stack = _add_tangents(stack, tangents.of_emission[t], centred * stack[:, :1])
-        return stack, posterior, (summarise(posterior), ahead)
-
-    def retreat(carry: tuple, t: Array) -> tuple[Any, Any]:
-        after, before, active = weighed(t + 1, carry[0]), found.before[t], chain.active[t]
-        pulled, slopes, bends = step_at(t).pull(after, before)
-        scores = None if slopes is None else (slopes * before[:, None]).sum(axis=2)
-        ahead = None
-        if tangents is not None and slopes is not None and found.slopes is not None:
-            ahead = _inner(after[:, 1:], found.slopes[t])
-            pulled = _add_tangents(pulled, tangents.of_inputs[t], slopes)
-        stack, posterior, kept = observe(t, before, jnp.where(active[:, None, None], pulled, after))
-        by_step = jax.tree.map(lambda x: _where_leading(active, x), (scores, bends, ahead))
-        return (stack, carry[1] + posterior), (kept, after[:, 0, chain.bound], by_step)
-
-    steps, (sites, width) = len(chain.active), found.last.shape
-    depth = 1 if tangents is None else 1 + tangents.of_emission.shape[2]
-    ones = jnp.zeros((sites, depth, width), found.last.dtype).at[:, 0].set(1)
-    *carry, kept_last = observe(steps, found.last, ones)
-    (stack, occupied), (kept, at_bound, by_step) = jax.lax.scan(
-        retreat, tuple(carry), jnp.arange(steps), reverse=True
-    )
-    summaries, ahead = jax.tree.map(lambda x, y: jnp.concatenate([x, y[None]]), kept, kept_last)
+    """Both passes, with derivatives up to `order`. Order two needs the `tangents`."""
+    back, (filtered, scale) = _Backward(chain, summarise, order, tangents), _start(chain)
+    (stack, occupied), by_step, of_last = _both_ways(back, filtered)
+    kept, at_bound, (scores, bends, inputs_ahead), drift, logs, escaped = by_step
+    summaries, ahead = jax.tree.map(lambda x, y: jnp.concatenate([x, y[None]]), kept, of_last)
+    loglik = scale.log + pairwise_sum(logs)
+    if drift is not None:
+        loglik = jnp.where((drift < _MOST_DRIFT).all(axis=0), loglik, jnp.nan)
 
     # What escapes the grid is weighed as if it had landed on the bound. Rounding error in the
     # escaped mass is left out, and the posterior mass on the bound stands in for it.
-    escaped = jnp.vstack([_escaped(jnp.exp(chain.log_initial), chain.bound), found.escaped])
+    escaped = jnp.vstack([_escaped(jnp.exp(chain.log_initial), chain.bound), escaped])
+    rounding = max(1e-10, 8 * float(jnp.finfo(stack.dtype).eps) * stack.shape[2])
     # With no count to come, all that escapes is lost, however the grid would weigh it.
     at_bound = jnp.where(chain.beyond, 1, at_bound)
-    weights = jnp.vstack([weighed(0, stack[:, :1])[:, 0, chain.bound], at_bound])
-    lost = (jnp.maximum(escaped - 1e-10, 0) * weights).sum(axis=0) + occupied[:, chain.bound]
-    first = found.before[0][:, None] * stack
-    scores, bends, inputs_ahead = by_step
-    loglik = found.log_totals.sum(axis=0)
-    return Smoothed(
-        loglik,
-        lost,
-        first[:, 0],
-        occupied,
-        summaries,
-        scores,
-        bends,
-        inputs_ahead,
-        ahead,
-        first[:, 1:],
-    )
+    weights = jnp.vstack([back.weighed(0, scale, stack[:, :1])[:, 0, chain.bound], at_bound])
+    lost = (jnp.maximum(escaped - rounding, 0) * weights).sum(axis=0) + occupied[:, chain.bound]
+    first = filtered[:, None] * stack
+    rest = summaries, scores, bends, inputs_ahead, ahead, first[:, 1:]
+    return Smoothed(loglik, lost, first[:, 0], occupied, *rest)
 
 
 def _inner(left: Float[Array, "site a n"], right: Float[Array, "site b n"]) -> Array:
@@ -206,5 +269,6 @@ def _add_tangents(
     return stack
 
 
-def _where_leading(mask: Array, values: Array) -> Array:
-    return jnp.where(mask.reshape(-1, *[1] * (values.ndim - 1)), values, 0)
+def _if_active(active: Array, share: _BySite, values: Array) -> Array:
+    shape = (-1, *[1] * (values.ndim - 1))
+    return jnp.where(active.reshape(shape), share.reshape(shape) * values, 0)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.special
-from jax.scipy.special import gammaln
+from jax.scipy.special import gammaln, xlogy
 from jaxtyping import Array, Float
 
 _Any = Float[Array, "..."]
@@ -21,8 +21,13 @@ _BERNOULLI = {2: 1 / 6, 4: -1 / 30, 6: 1 / 42, 8: -1 / 30, 10: 5 / 66, 12: -691 
 
 
 def capped(log_mean: _Any) -> _Any:
-    """A log mean held below the point, about 1e130 animals, at which its Hessian overflows."""
+    """A log mean held below where its Hessian overflows: 1e130 animals, or in float32 1e16."""
     return jnp.minimum(log_mean, 0.42 * math.log(jnp.finfo(log_mean.dtype).max))
+
+
+def log_range(like: _Any) -> float:
+    """How far from 0 the log of a size may go, so that the powers in `log_rising` stay finite."""
+    return 0.2 * math.log(jnp.finfo(like.dtype).max)
 
 
 def log_one_minus_exp(x: _Any) -> _Any:
@@ -35,6 +40,42 @@ def log_factorial(n: Numbers) -> Numbers:
     if isinstance(n, np.ndarray):
         return scipy.special.gammaln(n.astype(np.float64) + 1).astype(n.dtype)
     return gammaln(n + 1)
+
+
+def is_single(x: Any) -> bool:
+    """Whether an array is in float32, in which the plain formulas lose too many digits."""
+    return bool(x.dtype == jnp.float32)
+
+
+def _log_peak(n: Numbers) -> Numbers:
+    """The log of the Poisson chance of n at a mean of n."""
+    if isinstance(n, np.ndarray):
+        wide = n.astype(np.float64)
+        return (scipy.special.xlogy(wide, wide) - wide - log_factorial(wide)).astype(n.dtype)
+    few, many = jnp.minimum(n, _SHIFT), jnp.maximum(n, _SHIFT)
+    stirling = -jnp.log(2 * math.pi * many) / 2 - _series(many, [1 / 12, -1 / 360]) / many
+    return jnp.where(n < _SHIFT, xlogy(few, few) - few - gammaln(few + 1), stirling)
+
+
+def centred_log_poisson(n: Numbers, mean: _Any, log_mean: _Any) -> _Any:
+    """The Poisson log-probability of `n`, measured from its peak (Loader 2000).
+
+    Its error goes with the distance from n to the mean, where the plain one's goes with n log n.
+    """
+    xp: Any = np if isinstance(n, np.ndarray) else jnp
+    some = xp.where(n > 0, n, 1)
+    excess = (mean - n) / some
+    near = excess > -0.5
+    log_ratio = jnp.where(near, jnp.log1p(jnp.where(near, excess, 0)), log_mean - xp.log(some))
+    return n * log_ratio - (mean - n) + _log_peak(n)  # type: ignore[return-value]
+
+
+def pairwise_sum(values: Float[Array, "term ..."]) -> _Any:
+    """The sum along the first axis. In float32 its error grows with the log of the length."""
+    while is_single(values) and len(values) > _SHIFT:
+        half = len(values) // 2
+        values = jnp.concatenate([values[:half] + values[half : 2 * half], values[2 * half :]])
+    return values.sum(axis=0)
 
 
 def _series(x: _Any, coefficients: Sequence[float]) -> _Any:

@@ -11,6 +11,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 TILE = 16
+# The losses of all sites add up, so float32 must leave out as little as float64 does.
+_LOG_NEGLIGIBLE = -31.4
 
 _BySite = Float[Array, " site"]
 _ByN = Float[Array, "site n"]
@@ -63,7 +65,7 @@ def extent(terms: Terms, bound: Any, like: _BySite) -> Extent:
         return tile + 1, total, tail, left, lost
 
     def going(state: tuple) -> Array:
-        return (state[0] * TILE <= bound) & (state[3] > jnp.log(100 * resolution)).any()
+        return (state[0] * TILE <= bound) & (state[3] > _LOG_NEGLIGIBLE).any()
 
     zero = jnp.zeros_like(like)
     start = (jnp.zeros((), int), zero - jnp.inf, zero + 1, zero, zero)

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmix._kernels.special import log_factorial
+from jaxmix._kernels.special import centred_log_poisson, is_single, log_factorial
 
 # A stack of functions of N for each site.
 Stack = Float[Array, "site stack n"]
@@ -95,7 +95,7 @@ class Factored(NamedTuple):
     def pull(self, stack: Stack) -> Stack:
         sites, depth, width = stack.shape
         # The functions can be huge, and so can the powers until the heads bring them down.
-        room = jnp.finfo(stack.dtype).max ** 0.3
+        room = float(jnp.finfo(stack.dtype).max) ** 0.3
         blocks = stack * (self.scale / room).reshape(1, 1, width)
         blocks = blocks.reshape(sites, -1, self.scale.shape[1])
         summed = _product(blocks, self.powers.swapaxes(1, 2))
@@ -118,13 +118,15 @@ def maps(branch: Branch, width: int, lasting: bool = True) -> tuple[Map, ...]:
         return _with_survivors(branch, branch.logit_survival, mean)
     if len(mean) == 1 and lasting:
         return (_dense(_poisson(n[0], mean)),)
-    block = 4 if mean.dtype == jnp.float32 else 16 if width <= 128 else 32
+    # float32 has room for few powers, and then only of a mean that is scaled to be about 1.
+    block, unit = (8, 32.0) if is_single(mean) else (16 if width <= 128 else 32, 1.0)
     m = n.reshape(-1, block)
     powers = jnp.ones_like(mean)[..., None]
     for bit in range(block.bit_length() - 1):
         has_bit = (np.arange(block) >> bit & 1 == 1)[None, None]
-        powers = powers * jnp.where(has_bit, (mean ** (1 << bit))[..., None], 1)
-    scale = jnp.exp(log_factorial(m[:, :1]) - log_factorial(m))
+        powers = powers * jnp.where(has_bit, ((mean / unit) ** (1 << bit))[..., None], 1)
+    logs = np.asarray(log_factorial(m.astype(np.float64)))
+    scale = jnp.asarray(np.exp(logs[:, :1] - logs) * unit ** np.arange(block)[None], mean.dtype)
     return (Factored(_poisson(m[:, 0], mean).swapaxes(1, 2), powers, scale),)
 
 
@@ -132,9 +134,12 @@ def _poisson(
     m: Float[np.ndarray, " m"], mean: Float[Array, "site row"]
 ) -> Float[Array, "site row m"]:
     # A mean of zero, as after extinction, must give exp(0 * log) = 1 and finite derivatives.
-    log_mean = jnp.log(jnp.maximum(mean, jnp.finfo(mean.dtype).tiny ** 0.5))
+    log_mean = jnp.log(jnp.maximum(mean, float(jnp.finfo(mean.dtype).tiny) ** 0.5))
     m = m[None, None]
-    chance = jnp.exp(m * log_mean[..., None] - mean[..., None] - log_factorial(m))
+    if is_single(mean):
+        chance = jnp.exp(centred_log_poisson(m, mean[..., None], log_mean[..., None]))
+    else:
+        chance = jnp.exp(m * log_mean[..., None] - mean[..., None] - log_factorial(m))
     return jnp.where((mean[..., None] > 0) | (m == 0), chance, 0)
 
 

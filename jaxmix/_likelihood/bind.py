@@ -1,6 +1,7 @@
 """Binds a model to data: reads each formula's columns, and leaves out what lacks one."""
 
 import dataclasses
+import zlib
 from collections.abc import Mapping
 from typing import Any
 
@@ -17,6 +18,8 @@ from jaxmix._errors import (
     warn,
 )
 from jaxmix._formulas import parse_formula
+from jaxmix._hardware import cluster, settings
+from jaxmix._hardware.layout import wide
 from jaxmix._likelihood import slots, tally, units
 from jaxmix._likelihood.binding import Binding, series_span
 from jaxmix._likelihood.coefficients import Coefficients, Predictor, standardise
@@ -97,9 +100,20 @@ def bind(
 
     coefficients = Coefficients(predictors, effects)
     binding = Binding(model, data, counts, populations, origins, steps, coefficients, kept, lacking)
+    if cluster.place()[1] > 1:
+        cluster.exchanged(_fingerprint(binding), None)
     if lacking:
         warn(" ".join(binding._lacks()), DataWarning)
     return binding
+
+
+def _fingerprint(binding: Binding) -> tuple[Any, ...]:
+    """Processes that pooled their work on different data would agree on a wrong answer."""
+    predictors = binding.coefficients.predictors.values()
+    columns = [binding.tally.total, *(x for p in predictors for x in p.values.values())]
+    columns += [] if binding.tally.counts is None else [binding.tally.counts.ravel()]
+    digests = [zlib.crc32(pd.util.hash_array(x).tobytes()) for x in columns]
+    return repr(binding.model), *digests, settings.single(), wide()
 
 
 def _without_gaps(

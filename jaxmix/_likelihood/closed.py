@@ -11,8 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxmix._hardware import layout, memory
 from jaxmix._kernels import exact, grid
 from jaxmix._kernels.curvature import chain, curvature, rowwise
+from jaxmix._kernels.special import pairwise_sum
 from jaxmix._likelihood.blocks import Block, Spans, Theta, in_order, linear
 from jaxmix._likelihood.observer import Observer
 from jaxmix._parts import Abundance, Predictors
@@ -33,14 +35,15 @@ class Closed(eqx.Module):
     blocks: Block
     bound: Int[Array | np.ndarray, ""] | None  # the largest N, or None for the exact sum
     spans: Spans = eqx.field(static=True)
+    working: int = eqx.field(static=True)  # the numbers that one block's derivatives take
 
     @abc.abstractmethod
     def tilted(self, eta: Predictors, block: Block, tilt: BySite) -> BySite:
         """The log of the sum over N of f(N) P(counts | N) exp(N * tilt), with f as in `eta`."""
 
     @abc.abstractmethod
-    def derivatives(self, theta: Theta) -> tuple[Array, Array, Array]:
-        """The log-likelihood with its gradient and Hessian."""
+    def on_block(self, theta: Theta, block: Block) -> tuple[Array, Array, Array, Array]:
+        """A block's log-likelihood, gradient and Hessian, and the shares of its sums lost."""
 
     @abc.abstractmethod
     def scores(self, eta: Predictors, block: Block) -> tuple[BySite, Predictors, BySite]:
@@ -69,9 +72,18 @@ class Closed(eqx.Module):
         found = self.tilted(eta, block, jnp.zeros_like(eta["abundance"]))
         return jnp.where(block.surveyed[0], found, 0)
 
+    def each(self, function: Callable[[Any], Any], blocks: Any = None) -> Any:
+        """A function of each block, or of each of some things that go with the blocks."""
+        blocks = self.blocks if blocks is None else blocks
+        return layout.mapped(function, blocks, self.working * memory.itemsize())
+
     def summed(self, function: Callable[[Block], Any]) -> Any:
         """The sum of a function over the blocks."""
-        return jax.tree.map(lambda x: x.sum(axis=0), jax.lax.map(function, self.blocks))
+        return jax.tree.map(pairwise_sum, self.each(function))
+
+    def derivatives(self, theta: Theta) -> tuple[Array, Array, Array, Array]:
+        """The sum of `on_block`."""
+        return self.summed(functools.partial(self.on_block, theta))  # type: ignore[no-any-return]
 
 
 @final
@@ -102,10 +114,7 @@ class Thinned(Closed):
         value, pull_back = jax.vjp(lambda at: self._at(at, block), eta)
         return value, pull_back(jnp.ones_like(value))[0], jnp.zeros_like(value)
 
-    def derivatives(self, theta: Theta) -> tuple[Array, Array, Array]:
-        return self.summed(functools.partial(self._derivatives, theta))
-
-    def _derivatives(self, theta: Theta, block: Block) -> tuple[Array, Array, Array]:
+    def on_block(self, theta: Theta, block: Block) -> tuple[Array, Array, Array, Array]:
         """Autodiff in two stages, which meet at the one number that visits hand to a site."""
         eta = self.predictors(theta, block)
         of_visit = list(self.observer.groups)
@@ -144,4 +153,5 @@ class Thinned(Closed):
         split = len(gradient) - len(visit_gradient)
         gradient = jnp.concatenate([gradient[:split], visit_gradient])
         hessian = hessian + jnp.pad(visit_hessian, (split, 0))
-        return value + log_rest.sum(), *in_order(self.spans, of_site + of_visit, gradient, hessian)
+        ordered = in_order(self.spans, of_site + of_visit, gradient, hessian)
+        return value + log_rest.sum(), *ordered, jnp.zeros_like(value)

@@ -4,15 +4,16 @@ import dataclasses
 import functools
 from typing import Any
 
-import jax
 import numpy as np
 
-from jaxmix._compile import compiled
+from jaxmix._compile import Resident, compiled, doubled, hot
 from jaxmix._errors import ModelError
+from jaxmix._hardware import memory, settings
 from jaxmix._kernels.tiles import TILE
 from jaxmix._likelihood import closed_posterior, packing
 from jaxmix._likelihood.binding import Binding
-from jaxmix._likelihood.closed import Closed, Thinned
+from jaxmix._likelihood.blocks import Block
+from jaxmix._likelihood.closed import Closed
 from jaxmix._likelihood.coefficients import Vector
 from jaxmix._likelihood.engine import (
     CRAMPED,
@@ -25,29 +26,34 @@ from jaxmix._likelihood.engine import (
     checked_bound,
     report_loss,
 )
+from jaxmix._likelihood.shards import Shards
 from jaxmix._likelihood.tiled import Tiled
 
-_derivatives = compiled(Thinned.derivatives)
-_derivatives_and_loss = compiled(Tiled.derivatives_and_loss)
 _reach = compiled(Tiled.reach)
 
 
-@compiled
+@hot
+def by_block(likelihood: Closed, theta: Any, blocks: Block) -> Any:
+    """`Closed.on_block` for some blocks, which the likelihood itself is without."""
+    return likelihood.each(functools.partial(likelihood.on_block, theta), blocks)
+
+
+@hot
 def _by_site(likelihood: Closed, theta: Any) -> Any:
-    return jax.lax.map(functools.partial(likelihood.by_site, theta), likelihood.blocks)
+    return likelihood.each(functools.partial(likelihood.by_site, theta))
 
 
 @dataclasses.dataclass
 class _Ascent:
-    """The objective of one climb over tiles. It turns back steps that need more than there are."""
+    """The objective of one climb. It turns back steps that need more tiles than there are."""
 
-    likelihood: Closed
+    shards: Shards
     most_loss: float
     best: float = -np.inf
     refusals: int = 0
 
     def __call__(self, theta: Any) -> tuple[Any, Any, Any]:
-        value, gradient, hessian, lost = _derivatives_and_loss(self.likelihood, theta)
+        value, gradient, hessian, lost = self.shards(theta)
         if lost > self.most_loss and value > self.best - 1 - 10 * min(lost, 1):
             self.refusals += 1
             if self.refusals >= MOST_REFUSALS or np.isinf(self.best):
@@ -65,10 +71,12 @@ class ClosedEngine:
         self.bound = checked_bound(binding, max_abundance, packing.LARGEST_BOUND)
         self._packed = packing.pack(binding, self.bound)
         self.ceiling = packing.ceiling(binding) if self.bound is None else self.bound
+        self._resident = Resident()
 
-    @functools.cached_property
-    def _on_device(self) -> Closed:
-        return jax.device_put(self._packed.likelihood)
+    def _shards(self) -> Shards:
+        whole = self._packed.likelihood
+        bare = dataclasses.replace(whole, blocks=None)  # type: ignore[arg-type]
+        return Shards(by_block, bare, whole.blocks, whole.working * memory.itemsize())
 
     @functools.cached_property
     def everyone(self) -> packing.Packed:
@@ -76,10 +84,6 @@ class ClosedEngine:
         if (self.binding.known == (self.binding.visits > 0)).all():
             return self._packed
         return packing.pack(self.binding, self.bound, unsurveyed=True)
-
-    def __getstate__(self) -> dict[str, Any]:
-        # JAX arrays would come back from a pickle in float32.
-        return {name: value for name, value in vars(self).items() if name != "_on_device"}
 
     def _by_population(self, theta: Vector) -> np.ndarray:
         return self._packed.unpack(_by_site(self._packed.likelihood, theta))
@@ -103,9 +107,7 @@ class ClosedEngine:
             )
 
     def objective(self, free: np.ndarray | None = None) -> Objective:
-        if isinstance(self._on_device, Tiled):
-            return _Ascent(self._on_device, CRAMPED if self.bound is None else np.inf)
-        return functools.partial(_derivatives, self._on_device)
+        return _Ascent(self._resident(self._shards), CRAMPED if self.bound is None else np.inf)
 
     def loglik(self, theta: Vector) -> float:
         self._check_room(self._packed, theta)
@@ -122,6 +124,10 @@ class ClosedEngine:
     def losses(self, theta: Vector) -> np.ndarray:
         """The share of each population's sum that the user's bound cuts off."""
         assert self.bound is not None
+        if settings.single():
+            # A loss is a small difference between two sums.
+            with doubled():
+                return self.losses(theta)
         wider = None
         if packing.needs_bound(self.binding) or not self.binding.model.detection._binomial:
             wider = min(max(4 * self.bound, packing.ceiling(self.binding)), packing.LARGEST_BOUND)

@@ -60,7 +60,7 @@ def _all_sites(likelihood: Closed, theta: Theta) -> dict[str, Array]:
             values[f"{name}_variance"] = exact.variance(function, jnp.zeros_like(values[name]))
         return values | {"occurrence": values["occurrence"].clip(0, 1)}
 
-    return jax.lax.map(of_block, likelihood.blocks)
+    return likelihood.each(of_block)  # type: ignore[no-any-return]
 
 
 def by_population(packed: Packed, theta: np.ndarray) -> dict[str, np.ndarray]:
@@ -83,7 +83,7 @@ def _gradient(
         block = block._replace(columns=columns, offsets=offsets)
         return slope(lambda at: weight @ _estimands(likelihood, at, block)[quantity])(theta)
 
-    return jax.lax.map(of_block, (likelihood.blocks, weights)).sum(axis=0)
+    return likelihood.each(of_block, (likelihood.blocks, weights)).sum(axis=0)  # type: ignore[no-any-return]
 
 
 def gradient(
@@ -140,7 +140,9 @@ def summarise(
                 lambda x: x.blocks, likelihood, blocks_of(binding, at[None], no_terms)
             )
             own = {name: x[at] for name, x in sites.items()}
-            values, mass = jax.device_get(_window(few, theta, own, bound, (1 - level) / 2, width))
+            values, mass = jax.device_get(
+                _window(few, theta, own, bound, (1 - level) / 2, width=width)
+            )
             whole = mass > _MASS
             found[:, at[whole]], pending[at[whole]] = values[:, whole], False
         width *= 4

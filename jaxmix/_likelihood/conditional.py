@@ -1,6 +1,5 @@
 """The likelihood of the animals that were seen, given that they were (Huggins 1989)."""
 
-import functools
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -10,9 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxmix._hardware import layout, memory
 from jaxmix._kernels.curvature import curvature
 from jaxmix._kernels.shapes import round_up
-from jaxmix._likelihood import visits
+from jaxmix._kernels.special import pairwise_sum
+from jaxmix._likelihood import footprint, visits
 from jaxmix._likelihood.binding import Binding, Kinds
 from jaxmix._likelihood.blocks import Spans, Theta, blocks_first, dealt, linear, tables
 from jaxmix._likelihood.slots import patterns
@@ -42,6 +43,7 @@ class Conditional(eqx.Module):
     marks: Mapping[str, Any]
     constant: Float[Array | np.ndarray, ""]
     spans: Spans = eqx.field(static=True)
+    working: int = eqx.field(static=True)  # the numbers that one block's derivatives take
 
     def _found(self, rows: Rows, eta: Predictors) -> Float[Array, " row"]:
         cells = self.detection._own_chances(eta, {**self.marks, **rows.marks}).cells[0]
@@ -55,25 +57,26 @@ class Conditional(eqx.Module):
         """The two sums, each as its terms on a block, and its blocks."""
         return (self._found, self.animals), (self._seen, self.kinds)
 
-    def _summed(self, theta: Theta, function: Callable[..., Any]) -> Any:
-        def of_block(term: Callable[..., Array], rows: Rows) -> Any:
-            eta = linear(theta, self.spans, rows.columns, rows.offsets)
-            return function(lambda at: term(rows, at).sum(), eta, rows)
+    def each(self, function: Callable[[Any], Any], blocks: Any) -> Any:
+        """A function of each of some blocks."""
+        return layout.mapped(function, blocks, self.working * memory.itemsize())
 
-        found = [jax.lax.map(functools.partial(of_block, term), rows) for term, rows in self.sums()]
-        return jax.tree.map(lambda a, b: a.sum(axis=0) + b.sum(axis=0), *found)
+    def by_block(self, which: int, theta: Theta, blocks: Rows, order: int) -> Any:
+        """Each block's part of one of the `sums`, and at order two its gradient and Hessian."""
+
+        def of_block(rows: Rows) -> Any:
+            def term(at: Predictors) -> Array:
+                return self.sums()[which][0](rows, at).sum()
+
+            eta = linear(theta, self.spans, rows.columns, rows.offsets)
+            columns = {name: jnp.asarray(rows.columns[name]) for name in eta}
+            return curvature(term, eta, columns, 1) if order else term(eta)
+
+        return self.each(of_block, blocks)
 
     def __call__(self, theta: Theta) -> Float[Array, ""]:
-        return self.constant + self._summed(theta, lambda term, eta, _: term(eta))
-
-    def derivatives(self, theta: Theta) -> tuple[Array, Array, Array]:
-        """The log-likelihood with its gradient and Hessian."""
-
-        def of_block(term: Callable[..., Array], eta: Predictors, rows: Rows) -> Any:
-            return curvature(term, eta, {name: jnp.asarray(rows.columns[name]) for name in eta}, 1)
-
-        value, gradient, hessian = self._summed(theta, of_block)
-        return value + self.constant, gradient, hessian
+        parts = [self.by_block(i, theta, rows, 0) for i, (_, rows) in enumerate(self.sums())]
+        return self.constant + pairwise_sum(jnp.concatenate(parts))
 
 
 def constants(binding: Binding) -> Float[np.ndarray, " row"]:
@@ -89,16 +92,16 @@ def pack(binding: Binding, merged: bool = True) -> Conditional:
     tally, detection = binding.tally, binding.model.detection
     kinds = binding.kinds if merged else Kinds(*[np.arange(len(tally.used))] * 2)
     assert isinstance(detection, Multinomial)
-    records, layout = tally.whole, tally.layout
-    if layout.cell_of is not None:
+    records, cell_of = tally.whole, tally.layout.cell_of
+    if cell_of is not None:
         row = np.flatnonzero(tally.used)
-        cell, number = layout.cell_of[row], tally.total[row]
+        cell, number = cell_of[row], tally.total[row]
     else:
         counts = np.asarray(records.counts)
         cell, row = np.nonzero(counts)
         number = counts[cell, row]
     alike, example = patterns([kinds.of_row[row], cell], np.ones(len(row), dtype=bool))
-    marks = {name: x[..., None, cell[example]] for name, x in layout.marks.items() if x.ndim}
+    marks = {name: x[..., None, cell[example]] for name, x in tally.layout.marks.items() if x.ndim}
     animals = _rows(binding, row[example], np.bincount(alike, number), marks, None)
 
     weight = np.bincount(kinds.of_row[row], number, len(kinds.example))
@@ -111,11 +114,13 @@ def pack(binding: Binding, merged: bool = True) -> Conditional:
         visits.few_marks(binding),
         np.asarray(constants(binding).sum(), dtype=float),
         binding.coefficients.spans,
+        animals.weight.shape[1] * footprint.of_visit(binding),
     )
 
 
 def _rows(binding: Binding, rows: np.ndarray, weight: np.ndarray, marks: Any, skipped: Any) -> Rows:
     size = min(round_up(len(rows), bits=1, least=32), _BLOCK)
+    size = min(size, memory.fitting(32 * footprint.of_visit(binding)))
     places = dealt(np.arange(len(rows)), size, len(rows))
     # Padding repeats a real row with no weight, so that its chances are as finite as that row's.
     own = blocks_first(jax.tree.map(lambda x: x[..., places], (marks, skipped)), 2)

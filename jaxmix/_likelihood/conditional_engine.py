@@ -1,21 +1,27 @@
 """The engine of models without an abundance part."""
 
+import dataclasses
 import functools
-from typing import NoReturn
+from typing import Any, NoReturn
 
-import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxmix._compile import compiled
+from jaxmix._compile import hot
 from jaxmix._errors import ModelError
+from jaxmix._hardware import memory
 from jaxmix._likelihood import conditional, visits
 from jaxmix._likelihood.binding import Binding
 from jaxmix._likelihood.coefficients import Vector
 from jaxmix._likelihood.engine import Objective, Quantity, Sums, Truncation
+from jaxmix._likelihood.shards import Shards
 
-_value = compiled(conditional.Conditional.__call__)
-_derivatives = compiled(conditional.Conditional.derivatives)
+_value = hot(conditional.Conditional.__call__)
+
+
+@functools.partial(hot, static_argnames="which")
+def _by_block(likelihood: conditional.Conditional, theta: Any, blocks: Any, which: int) -> Any:
+    return likelihood.by_block(which, theta, blocks, 2)
 
 
 class ConditionalEngine:
@@ -31,7 +37,20 @@ class ConditionalEngine:
         self._likelihood = conditional.pack(binding)
 
     def objective(self, free: np.ndarray | None = None) -> Objective:
-        return functools.partial(_derivatives, jax.device_put(self._likelihood))
+        whole = self._likelihood
+        bare = dataclasses.replace(whole, animals=None, kinds=None)  # type: ignore[arg-type]
+        working = whole.working * memory.itemsize()
+        found, seen = (
+            Shards(functools.partial(_by_block, which=i), bare, rows, working)
+            for i, (_, rows) in enumerate(whole.sums())
+        )
+
+        def objective(theta: Any) -> tuple[Any, Any, Any]:
+            with np.errstate(all="ignore"):
+                value, gradient, hessian = map(np.add, found(theta), seen(theta))
+            return value + whole.constant, gradient, hessian
+
+        return objective
 
     def loglik(self, theta: Vector) -> float:
         return float(_value(self._likelihood, theta))

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmix._kernels import smoother
+from jaxmix._kernels.special import pairwise_sum
 from jaxmix._kernels.transitions import Branch
 from jaxmix._likelihood.blocks import Spans, Theta, linear
 from jaxmix._likelihood.emission import ByTotals, Chunk, General
@@ -60,6 +61,7 @@ class Open(eqx.Module):
     dynamics: Dynamics
     spans: Spans = eqx.field(static=True)
     width: int = eqx.field(static=True)
+    segment: int = eqx.field(static=True)  # the most steps that a pass keeps at once; 0 for all
 
     def _inputs(self, theta: Theta, chunk: Chunk) -> Float[Array, "#step input #site"]:
         eta = linear(theta, self.spans, chunk.step_columns, chunk.step_offsets)
@@ -95,10 +97,11 @@ class Open(eqx.Module):
         beyond = jnp.arange(len(chunk.active))[:, None] >= jnp.asarray(chunk.last)[None]
         inputs, active = self._inputs(theta, chunk), jnp.asarray(chunk.active)
         bound = jnp.asarray(chunk.bound)
-        return smoother.Chain(drivers.log_initial, log_emission, law, inputs, active, beyond, bound)
+        rest = inputs, active, beyond, bound, self.segment
+        return smoother.Chain(drivers.log_initial, log_emission, law, *rest)
 
     def _value(self, chunk: Chunk, drivers: Drivers, by_site: Array) -> Float[Array, ""]:
-        return jnp.where(chunk.present, by_site, 0).sum() + drivers.log_rest.sum()
+        return pairwise_sum(jnp.where(chunk.present, by_site, 0) + drivers.log_rest)
 
     def _scores(self, route: Route, found: smoother.Smoothed) -> Drivers:
         """The derivative of the log-likelihood in each driver."""
@@ -239,7 +242,7 @@ class Chunks(eqx.Module):
             jax.lax.map(functools.partial(_value, model, theta=theta), chunks)
             for model, chunks in self.groups
         ]
-        return jnp.concatenate(values).sum()
+        return pairwise_sum(jnp.concatenate(values))
 
 
 @jax.custom_jvp

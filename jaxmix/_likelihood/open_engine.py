@@ -3,12 +3,13 @@
 import dataclasses
 import functools
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
+from jaxmix._compile import hot
 from jaxmix._errors import DataError, ModelError, TruncationWarning, warn
+from jaxmix._hardware import layout, settings
 from jaxmix._likelihood import bounds
 from jaxmix._likelihood.binding import Binding
 from jaxmix._likelihood.coefficients import Vector
@@ -25,10 +26,32 @@ from jaxmix._likelihood.engine import (
     checked_bound,
     report_loss,
 )
-from jaxmix._likelihood.open import Chunks
-from jaxmix._likelihood.open_posterior import Outlook, derivatives, smoothing
-from jaxmix._likelihood.runner import Pass, Program, Runner
+from jaxmix._likelihood.open import Chunks, Open
+from jaxmix._likelihood.open_posterior import Outlook, smoothing
+from jaxmix._likelihood.planner import FINE_LADDER, Planner
+from jaxmix._likelihood.runner import Pass, Program, Runner, Sharded, stacked
 from jaxmix._likelihood.series import Series, StepTable, step_tables
+
+
+@hot
+def by_chunk(model: Open, theta: Any, chunks: Chunk) -> Any:
+    """`Open.derivatives` for each of some chunks."""
+    return layout.mapped(functools.partial(model.derivatives, theta), chunks)
+
+
+@hot
+def _likelihoods(model: Open, theta: Any, chunks: Chunk) -> Any:
+    def of_chunk(chunk: Chunk) -> _Value:
+        value, found = model.smooth(theta, model.route(theta, chunk), lambda _: None)
+        return _Value(value, found.lost, found.occupied)
+
+    return layout.mapped(of_chunk, chunks)
+
+
+class _Value(NamedTuple):
+    value: Any
+    lost: Any
+    occupied: Any
 
 
 @dataclasses.dataclass
@@ -44,7 +67,7 @@ class _Ascent:
         theta = np.asarray(theta)
         runner = self.runner = self.runner or self.engine._first_runner(theta)
         while True:
-            found = runner.once(lambda model, chunk, _: derivatives(model, theta, chunk))
+            found = runner.once(Sharded(lambda model, x: by_chunk(model, theta, runner.jobs(x))))
             gain, lost = found.value - self.best, found.lost.sum()
             if not gain > -1 - 10 * min(lost, 1):
                 break
@@ -83,7 +106,7 @@ class OpenEngine:
                 f"{self.ceiling:,} animals at a site."
             )
         self._series = Series(binding, binding.last, step_tables(binding))
-        self._planner = bounds.Planner(self._series, self.ceiling, repeated=repeated)
+        self._planner = Planner(self._series, self.ceiling, repeated=repeated)
         self._log: list[tuple[Vector, Pass]] = []
 
     def _recall(self, theta: Vector) -> Pass | None:
@@ -99,7 +122,7 @@ class OpenEngine:
         needs = bounds.guess(self.binding, theta) if found is None else found.needs
         planner = self._planner
         if series is not None or ceiling is not None:
-            planner = bounds.Planner(
+            planner = Planner(
                 series or self._series,
                 self.ceiling if ceiling is None else ceiling,
                 repeated=self._repeated,
@@ -111,6 +134,9 @@ class OpenEngine:
         runner = self._runner(theta)
         if self._log and self._recall(theta) is None:
             runner.needs = np.minimum(runner.needs, self._log[-1][1].needs)
+        if not self._log:
+            # Bounds follow the climb, so refuse now unless there is room for them to double.
+            self._planner.require(2 * int(runner.needs[self._series.sites].max()))
         return runner
 
     def objective(self, free: np.ndarray | None = None) -> Objective:
@@ -146,7 +172,9 @@ class OpenEngine:
         runner = self._runner(theta)
         if self.bound is not None:
             runner.needs = np.full_like(runner.needs, self.bound)
-        found = runner.settled(smoothing(theta))
+        program = Sharded(lambda model, x: _likelihoods(model, theta, runner.jobs(x)))
+        # In float64, the program that smooths serves a fit's other results too.
+        found = runner.settled(program if settings.single() else smoothing(theta))
         if np.isfinite(found.value):
             self._check_room(found, "Check them, or set max_abundance to go further.")
         self._log.append((theta, found))
@@ -160,16 +188,11 @@ class OpenEngine:
             needs = found + found // 4
         # Nothing runs beside these chunks, so large matrix products must fill the cores.
         cells = 1 << (16 if self.bound and series.shared else 14)
-        planner = bounds.Planner(series, self.ceiling, cells, bounds.FINE_LADDER)
-        by_width: dict[int, list[Chunk]] = {}
-        for width, bound, members in planner.plan(series.sites, needs[series.sites]):
-            by_width.setdefault(width, []).append(series.chunk(members, bound))
-        return Chunks(
-            tuple(
-                (series.model(width), jax.tree.map(lambda *x: np.stack(x), *chunks))
-                for width, chunks in by_width.items()
-            )
-        )
+        planner = Planner(series, self.ceiling, cells, FINE_LADDER)
+        by_shape: dict[tuple[int, int], list[Chunk]] = {}
+        for width, bound, members, segment in planner.plan(series.sites, needs[series.sites]):
+            by_shape.setdefault((width, segment), []).append(series.chunk(members, bound))
+        return Chunks(tuple((series.model(*key), stacked(x)) for key, x in by_shape.items()))
 
     def truncation(self, theta: Vector) -> Truncation:
         found = self._recall(theta) or self._runner(theta).settled(smoothing(theta))

@@ -7,13 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Int
 
-from jaxmix._compile import compiled
+from jaxmix._compile import hot
+from jaxmix._hardware import layout
 from jaxmix._likelihood import bounds, slots
 from jaxmix._likelihood.binding import Binding
 from jaxmix._likelihood.emission import Chunk
 from jaxmix._likelihood.open import ChunkScores, Open
 from jaxmix._likelihood.open_engine import OpenEngine
-from jaxmix._likelihood.runner import Pass, Runner
+from jaxmix._likelihood.planner import FINE_LADDER, Batch, Planner
+from jaxmix._likelihood.runner import Pass, Runner, Sharded, stacked
 from jaxmix._likelihood.series import Series
 from jaxmix._likelihood.surface import Eta, Places, Pure, Scores, gathered, scattered
 
@@ -56,7 +58,7 @@ class PureOpen(Pure):
         return jax.tree.map(lambda *x: sum(x[1:], x[0]), *parts)  # type: ignore[no-any-return]
 
 
-_scores = compiled(Open.scores)
+_scores = hot(lambda model, chunks: layout.mapped(model.scores, chunks))
 
 
 class OpenSurface:
@@ -92,7 +94,8 @@ class OpenSurface:
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_runner": None, "_placed": {}}
 
-    def _place(self, chunk: Chunk, members: np.ndarray) -> Placed:
+    def _place(self, batch: Batch) -> Placed:
+        members, chunk = batch.members, self.series.chunk(batch.members, batch.bound)
         reads = {name: x.astype(int) - 1 for name, x in chunk.step_offsets.items()}
         steps = self.series.generations
         writes = {
@@ -109,7 +112,7 @@ class OpenSurface:
         binding = self.series.binding
         needs = bounds.guess(binding.at(eta), np.zeros(binding.coefficients.n_fixed))
         needs = needs if self._bound is None else np.full_like(needs, self._bound)
-        return Runner(self.series, bounds.Planner(self.series, self.ceiling), needs)
+        return Runner(self.series, Planner(self.series, self.ceiling), needs)
 
     def _run(self, eta: Eta, only: np.ndarray | None = None) -> tuple[Pass, list[Placed]]:
         runner = self._runner = self._runner or self._first(eta)
@@ -117,15 +120,18 @@ class OpenSurface:
             runner = runner.part(only)
         before, now = self._placed.get(part := b"" if only is None else only.tobytes(), {}), {}
 
-        def program(model: Open, chunk: Chunk, members: np.ndarray) -> ChunkScores:
-            key = members.tobytes(), int(chunk.bound)
-            now[key] = before.get(key) or self._place(chunk, members)
-            return _scores(model, now[key].filled(np, eta))  # type: ignore[no-any-return]
+        def placed(batch: Batch) -> Placed:
+            if (key := (batch.members.tobytes(), batch.bound)) not in now:
+                now[key] = before.get(key) or self._place(batch)
+            return now[key]  # type: ignore[no-any-return]
 
-        found, self._placed[part] = runner.once(program), now
+        def program(model: Open, batches: list[Batch]) -> ChunkScores:
+            return _scores(model, stacked([placed(x).filled(np, eta) for x in batches]))  # type: ignore[no-any-return]
+
+        found, self._placed[part] = runner.once(Sharded(program)), now
         if only is None:
             self._widest = max(batch.bound for batch in found.batches)
-        return found, [now[x.members.tobytes(), x.bound] for x in found.batches]
+        return found, [placed(x) for x in found.batches]
 
     def __call__(self, eta: Eta, only: np.ndarray | None = None) -> Scores:
         found, placed = self._run(eta, only)
@@ -161,22 +167,18 @@ class OpenSurface:
             assert self._runner is not None
             self._covered = self._runner.needs = np.maximum(self._covered, self._runner.needs)
 
-    def batches(self, room: float) -> list[bounds.Batch]:
+    def batches(self, room: float) -> list[Batch]:
         """The sites, dealt for a program that is compiled whole."""
         assert self._runner is not None
         series, needs = self.series, (room * self._runner.needs).astype(int)
-        planner = bounds.Planner(series, self.ceiling, ladder=bounds.FINE_LADDER)
+        planner = Planner(series, self.ceiling, ladder=FINE_LADDER)
         return planner.snug(series.sites, needs[series.sites])
 
     def pure(self, room: float = 1.25) -> PureOpen:
-        by_width: dict[int, list[Placed]] = {}
-        for width, bound, members in self.batches(room):
-            placed = self._place(self.series.chunk(members, bound), members)
-            by_width.setdefault(width, []).append(placed)
-        groups = tuple(
-            (self.series.model(width), jax.tree.map(lambda *x: np.stack(x), *own))
-            for width, own in by_width.items()
-        )
+        by_shape: dict[tuple[int, int], list[Placed]] = {}
+        for batch in self.batches(room):
+            by_shape.setdefault((batch.width, batch.segment), []).append(self._place(batch))
+        groups = tuple((self.series.model(*key), stacked(x)) for key, x in by_shape.items())
         return PureOpen(len(self.series.last), groups)
 
     def widest(self) -> int | None:

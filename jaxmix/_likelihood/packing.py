@@ -6,9 +6,11 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxmix._errors import DataError
+from jaxmix._hardware import memory
 from jaxmix._kernels import strips
 from jaxmix._kernels.shapes import round_up
 from jaxmix._kernels.terms import Terms, tabulate
+from jaxmix._likelihood import footprint
 from jaxmix._likelihood.binding import Binding
 from jaxmix._likelihood.blocks import blocks_of, dealt
 from jaxmix._likelihood.closed import Closed, Thinned
@@ -70,6 +72,9 @@ def pack(
     width = round_up(bound + 1, least=16) if binomial and bound is not None else 0
     if width:
         size = min(size, round_up(_GRID_CELLS // (width * len(totals)), bits=1))
+    working = footprint.of_closed_site(binding, width)
+    # Half of the room is for the data, and the results of a fit in float32 come from float64.
+    size = min(size, memory.fitting(32 * working))
     cut = repeated and is_exact and work.max() > 2 * strips.WIDTH
     if cut := cut and (work + strips.WIDTH).sum() < _MOST_IN_STRIPS:
         size = round_up(len(binding.populations), bits=4, least=32)
@@ -86,6 +91,7 @@ def pack(
         blocks,
         None if bound is None else np.asarray(bound, dtype=np.int32),
         binding.coefficients.spans,
+        size * working,
     )
     likelihood = Thinned(*shared, ratios, width) if binomial else Tiled(*shared)
     return Packed(likelihood, members, len(binding.populations))

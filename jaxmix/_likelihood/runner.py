@@ -2,37 +2,57 @@
 
 import concurrent.futures
 import functools
+import operator
 import os
+import zlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxmix import _batches
-from jaxmix._compile import in_float64
-from jaxmix._likelihood import bounds
+from jaxmix._compile import doubled, flattened, inherited, placed
+from jaxmix._hardware import cluster, devices, memory, settings
+from jaxmix._likelihood import bounds, planner
 from jaxmix._likelihood.emission import Chunk
 from jaxmix._likelihood.open import Open
+from jaxmix._likelihood.planner import Batch, Planner
 from jaxmix._likelihood.series import Series
+from jaxmix._likelihood.shards import stored_bytes
 
 # A program of one chunk and its members. Its result has the fields `value`, `lost` and `occupied`.
 Program = Callable[[Open, Chunk, np.ndarray], Any]
 
-# One thread more than there are cores covers the time that each spends in Python.
-_THREADS = min(os.cpu_count() or 1, 8) + 1
+
+class Sharded(NamedTuple):
+    """A hot program of batches of one shape, one for each device, whose results it stacks."""
+
+    run: Callable[[Open, list[Batch]], Any]
+
+    def __call__(self, model: Open, batches: list[Batch]) -> Any:
+        """A count can be too unlikely for float32 to hold. Only its chunk then needs float64."""
+        found = self.run(model, batches)
+        if settings.single() and not np.isfinite(found.value).all():
+            with doubled():
+                return self.run(model, batches)
+        return found
+
+
+def stacked(trees: list[Any]) -> Any:
+    """Some chunks, or the like, as the jobs of a `Sharded` program."""
+    return jax.tree.map(lambda *x: np.stack(x), *trees)
 
 
 @functools.cache
-def _pool(process: int) -> concurrent.futures.ThreadPoolExecutor:
+def _pool(process: int, threads: int) -> concurrent.futures.ThreadPoolExecutor:
     """The threads of one process: a fork has none of its parent's."""
-    return concurrent.futures.ThreadPoolExecutor(_THREADS)
+    return concurrent.futures.ThreadPoolExecutor(threads)
 
 
 class Pass(NamedTuple):
     """One program's results on every batch."""
 
-    batches: list[bounds.Batch]
+    batches: list[Batch]
     results: list[Any]
     value: float
     lost: np.ndarray  # by site
@@ -55,11 +75,12 @@ class Pass(NamedTuple):
 class Runner:
     """A series with the bound that each of its sites is thought to need."""
 
-    def __init__(self, series: Series, planner: bounds.Planner, needs: np.ndarray) -> None:
+    def __init__(self, series: Series, planner: Planner, needs: np.ndarray) -> None:
         self.series, self.planner, self.needs = series, planner, needs
         self._compiled: set[int] = set()
-        self._batches: list[bounds.Batch] = []
-        self._inputs: dict[int, tuple[Open, Chunk]] = {}
+        self._batches: list[Batch] = []
+        self._inputs: dict[Any, Any] = {}
+        self._hardware: Any = None
         self._parts: dict[bytes, Runner] = {}
         self._frozen = False
 
@@ -69,55 +90,82 @@ class Runner:
         if (key := wanted.tobytes()) not in self._parts:
             part = self._parts[key] = Runner(self.series, self.planner, self.needs)
             part._compiled, part._frozen = self._compiled, True
-            for width, bound, size in dict.fromkeys(
-                (x.width, x.bound, len(x.members)) for x in batches
-            ):
-                members = np.concatenate([x.members for x in batches if x.width == width])
+            for like in {x.width: x for x in batches}.values():
+                size = len(like.members)
+                members = np.concatenate([x.members for x in batches if x.width == like.width])
                 members = members[(members >= 0) & wanted[members]]
                 members = np.pad(members, (0, -len(members) % size), constant_values=-1)
-                part._batches += [bounds.Batch(width, bound, x) for x in members.reshape(-1, size)]
+                part._batches += [like._replace(members=x) for x in members.reshape(-1, size)]
         return self._parts[key]
 
-    def _plan(self) -> list[bounds.Batch]:
+    def _plan(self) -> list[Batch]:
         """The batches in hand, unless one has become too narrow or others would be much faster."""
         if self._frozen:
             return self._batches
         sites, needs = self.series.sites, np.append(self.needs.clip(max=self.planner.ceiling), 0)
-        new, old = self.planner.plan(sites, self.needs[sites]), self._batches
+        hardware = devices.chosen(), settings.single(), memory.room()
+        new = self.planner.plan(sites, self.needs[sites])
+        old, self._hardware = self._batches if hardware == self._hardware else [], hardware
         enough = all((needs[batch.members] <= batch.bound).all() for batch in old)
-        if not (old and enough and bounds.cost(new) > 0.85 * bounds.cost(old)):
+        if not (old and enough and planner.cost(new) > 0.85 * planner.cost(old)):
             self._batches, self._inputs, self._parts = new, {}, {}
         return self._batches
 
-    def once(self, program: Program) -> Pass:
-        """Run a program on the bounds as they stand."""
-        series, batches = self.series, self._plan()
+    def chunk(self, batch: Batch) -> Chunk:
+        """The data of one of the batches in hand."""
+        if id(batch) not in self._inputs:
+            self._inputs[id(batch)] = self.series.chunk(batch.members, batch.bound)
+        return self._inputs[id(batch)]  # type: ignore[no-any-return]
 
-        @in_float64
-        def run(i: int) -> Any:
-            width, bound, members = batches[i]
-            if i not in self._inputs:
-                self._inputs[i] = series.argument(width), series.chunk(members, bound)
-            return jax.tree.map(np.asarray, program(*self._inputs[i], members))
+    def jobs(self, batches: list[Batch]) -> Any:
+        """Their chunks for a `Sharded` program. They stay on the devices if all of them fit."""
+        key = settings.single(), *map(id, batches)
+        if (found := self._inputs.get(key)) is None:
+            found = stacked([self.series.chunk(x.members, x.bound) for x in batches])
+            if stored_bytes(found) // len(batches) * len(self._batches) < memory.room() // 8:
+                found = self._inputs[key] = flattened(placed(found, sharded=len(batches) > 1))
+        return found
+
+    def _results(self, program: Program | Sharded, batches: list[Batch]) -> list[Any]:
+        sharded = isinstance(program, Sharded)
+        ways = len(devices.chosen()) if sharded and len(batches) > 1 else 1
+        by_width: dict[int, list[int]] = {}
+        for i, batch in enumerate(batches):
+            by_width.setdefault(batch.width, []).append(i)
+        groups = [x[i : i + ways] for x in by_width.values() for i in range(0, len(x), ways)]
+        pooled = sharded and len(groups) >= cluster.place()[1] > 1
+        own = cluster.mine(groups) if pooled else groups
+
+        def run(group: list[int]) -> dict[int, Any]:
+            first = batches[group[0]]
+            model = self.series.argument(first.width, first.segment)
+            if not isinstance(program, Sharded):
+                found = program(model, self.chunk(first), first.members)
+                return {group[0]: jax.tree.map(np.asarray, found)}
+            found = program(model, [batches[i] for i in group] + [first] * (ways - len(group)))
+            return {i: jax.tree.map(operator.itemgetter(at), found) for at, i in enumerate(group)}
 
         # Threads overlap both compilation and the kernels' serial parts. Only one batch of a new
         # width runs at first, so that no program is compiled twice.
-        leaders = {batch.width: i for i, batch in enumerate(batches)}
-        waiting = [
-            b.width not in self._compiled and leaders[b.width] != i for i, b in enumerate(batches)
-        ]
+        leaders = {batches[x[0]].width: x for x in own}
+        ready = [x for x in own if (w := batches[x[0]].width) in self._compiled or leaders[w] is x]
+        waves = [ready, [x for x in own if x not in ready] if len(ready) < len(own) else []]
         self._compiled.update(leaders)
-        done: dict[int, Any] = {}
-        if _batches.has_cores():
-            for wave in (False, True):
-                todo = [i for i, waits in enumerate(waiting) if waits == wave]
-                done.update(zip(todo, _pool(os.getpid()).map(run, todo), strict=True))
-        else:
-            done = {i: run(i) for i in range(len(batches))}
-        results = [done[i] for i in range(len(batches))]
+        each: Any = map
+        if (threads := planner.threads()) > 1 and len(own) > 1:
+            each, run = _pool(os.getpid(), threads).map, inherited(run)
+        done = {i: x for wave in waves for found in each(run, wave) for i, x in found.items()}
+        if pooled:
+            label = [(x.width, zlib.crc32(x.members.tobytes())) for x in batches]
+            done = {i: x for found in cluster.exchanged(label, done) for i, x in found.items()}
+        return [done[i] for i in range(len(batches))]
 
+    def once(self, program: Program | Sharded) -> Pass:
+        """Run a program on the bounds as they stand."""
+        batches = self._plan()
+        results = self._results(program, batches)
         lost, needs, narrow = np.zeros(len(self.needs) + 1), np.append(self.needs, 0), False
-        for (width, bound, members), result in zip(batches, results, strict=True):
+        for (width, bound, members, _), result in zip(batches, results, strict=True):
             lost[members] = np.nan_to_num(result.lost, nan=1, posinf=1)
             needs[members] = bounds.needed(result.occupied, lost[members], self.planner.cheap)
             leaky = lost[members[members >= 0]] > bounds.tolerance(width, self.planner.cheap)
@@ -125,7 +173,7 @@ class Runner:
         value = float(sum(result.value for result in results))
         return Pass(batches, results, value, lost[:-1], needs[:-1], narrow)
 
-    def settled(self, program: Program) -> Pass:
+    def settled(self, program: Program | Sharded) -> Pass:
         """Run a program, again and again if need be, until no bound is too narrow."""
         while (found := self.once(program)).narrow:
             self.needs = np.maximum(self.needs, found.needs)

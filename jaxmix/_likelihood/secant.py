@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from jaxmix._hardware import settings
 from jaxmix._likelihood.coefficients import Vector
 
 _Matrix = Float[np.ndarray, "coef coef"]
@@ -30,7 +31,7 @@ class Secant:
     def __init__(
         self, function: Sloped, free: Float[np.ndarray, "coef free"], central: bool = True
     ) -> None:
-        self._function, self._free, self._central = function, free, central
+        self._function, self._free, self._central = function, free, central or settings.single()
         self._last: tuple[Vector, Vector] | None = None
         self._measured: Vector | None = None
         self._hessian = np.zeros((free.shape[1],) * 2)
@@ -76,14 +77,18 @@ class Secant:
             value, found = self._function(point)
             return found @ self._free if np.isfinite(value) else np.nan * gradient
 
-        columns = []
-        for step in _STEP * self._free.T:
+        columns, sizes = [], np.full(len(gradient), _STEP)
+        if settings.single():
+            # Only a fair share of a standard error rises above rounding, once that is known.
+            curvature = np.abs(self._hessian.diagonal())
+            sizes = np.minimum(0.25 / np.sqrt(np.where(curvature > 0, curvature, 1e4)), 0.05)
+        for size, step in zip(sizes, sizes[:, None] * self._free.T, strict=True):
             ahead = at(theta + step) - gradient
             sides = [ahead] if np.isfinite(ahead).all() else []
             if self._central or not sides:
                 behind = gradient - at(theta - step)
                 sides += [behind] if np.isfinite(behind).all() else []
-            columns.append(np.mean(sides, axis=0) / _STEP if sides else 0 * gradient)
+            columns.append(np.mean(sides, axis=0) / size if sides else 0 * gradient)
         found = np.array(columns).T
         # Each entry is measured twice. The flatter coefficient's own slope has the less noise.
         weights = np.abs(found.diagonal()) + 1e-300

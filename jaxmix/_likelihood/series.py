@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxmix._compile import flattened
+from jaxmix._likelihood import footprint
 from jaxmix._likelihood.binding import Binding
 from jaxmix._likelihood.blocks import Spans
 from jaxmix._likelihood.emission import Chunk
@@ -15,6 +16,8 @@ from jaxmix._likelihood.open import Open
 
 # A group's columns, with its offset as one more column.
 StepTable = Float[np.ndarray, "column site step"]
+
+_LEAST_OF_A_KIND = 24  # on average; with fewer, too much of each chunk would be padding
 
 
 def step_tables(binding: Binding) -> dict[str, StepTable]:
@@ -58,7 +61,10 @@ class Series:
         steps = {**steps, **{x: tables[x][:, :, None] for x in initial if x not in steps}}
         self._steps = self._without_repeats(steps)
 
-        self._arguments: dict[int, Any] = {}
+        # Sites of one kind can share their transitions, if the chunks keep the kinds apart.
+        self.kind = np.zeros(len(last), dtype=int) if spans else self._kinds()
+
+        self._arguments: dict[tuple[int, int], Any] = {}
         self._rows = self._by_time(binding.rows)
         self._surveys = self._coverage_rows()
 
@@ -97,10 +103,23 @@ class Series:
         ends = np.cumsum([len(table) for table in steps.values()])
         return dict(zip(steps, np.split(whole, ends[:-1]), strict=True))
 
+    def _kinds(self) -> Int[np.ndarray, " site"]:
+        """Where sites fall into a few large sets with the same steps, cut the tables to those."""
+        whole, none = np.concatenate(list(self._steps.values())), np.zeros(len(self.last), int)
+        if whole.shape[1] == 1 or len(self.sites) < 2 * _LEAST_OF_A_KIND:
+            return none
+        rows = whole[:, self.sites].swapaxes(0, 1).reshape(len(self.sites), -1).round(12)
+        first, kind = np.unique(rows, axis=0, return_index=True, return_inverse=True)[1:]
+        if not 1 < len(first) <= len(self.sites) // _LEAST_OF_A_KIND:
+            return none
+        self._steps = {name: x[:, self.sites[first]] for name, x in self._steps.items()}
+        none[self.sites] = kind.ravel()
+        return none
+
     @property
     def shared(self) -> bool:
-        """Whether all sites have the same transitions."""
-        return next(iter(self._steps.values())).shape[1] == 1
+        """Whether all the sites of a chunk have the same transitions."""
+        return next(iter(self._steps.values())).shape[1] == self.kind.max() + 1
 
     @property
     def matrices_by_site(self) -> int:
@@ -108,15 +127,27 @@ class Series:
         covering = 0 if self._surveys is None else -(-self._surveys.shape[1] // 4)
         return max(int(not self.shared and "survival" in self._steps), covering)
 
-    def model(self, width: int) -> Open:
-        """The model on a grid of this width."""
-        return Open(*self._parts, self._spans, width)
+    @property
+    def steps(self) -> int:
+        """How many steps a chain has."""
+        return (self.periods - 1) * self.generations
 
-    def argument(self, width: int) -> Any:
+    def cost(self, width: int) -> footprint.OpenCost:
+        """The working memory of a chunk on a grid of this width."""
+        lasting = next(iter(self._steps.values())).shape[2] == 1
+        return footprint.of_open(
+            self.binding, width, self.steps, set(self._steps), self.shared, lasting
+        )
+
+    def model(self, width: int, segment: int = 0) -> Open:
+        """The model on a grid of this width."""
+        return Open(*self._parts, self._spans, width, segment)
+
+    def argument(self, width: int, segment: int) -> Any:
         """The same, for passing to a compiled program."""
-        if width not in self._arguments:
-            self._arguments[width] = flattened(self.model(width))
-        return self._arguments[width]
+        if (width, segment) not in self._arguments:
+            self._arguments[width, segment] = flattened(self.model(width, segment))
+        return self._arguments[width, segment]
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_arguments": {}}
@@ -137,7 +168,7 @@ class Series:
         present, rows = members >= 0, self._visits(members)
         tables = {name: self._tables[name][:, at] for name, at in self.places(members).items()}
         steps = {
-            name: (table if self.shared else table[:, members]).swapaxes(1, 2)
+            name: table[:, self.kind[members[:1]] if self.shared else members].swapaxes(1, 2)
             for name, table in self._steps.items()
         }
         active = (self._active[members] & present[:, None]).repeat(self.generations, axis=1).T

@@ -15,7 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxmix._compile import compiled, flattened
+from jaxmix._compile import Resident, flattened, hot, placed
+from jaxmix._kernels.special import pairwise_sum
 from jaxmix._likelihood import conditional, packing
 from jaxmix._likelihood.binding import Binding
 from jaxmix._likelihood.blocks import places_of, rows_by_level
@@ -66,14 +67,14 @@ class Pure(eqx.Module):
 def total(pure: Pure, eta: Eta) -> tuple[Float[Array, ""], Float[Array, ""]]:
     """The log-likelihood, for autodiff to take one derivative of; and the mass that it loses."""
     by_unit, _, lost = pure(eta)
-    return by_unit.sum(), lost.sum()
+    return pairwise_sum(by_unit), lost.sum()
 
 
 @total.defjvp
 def _total_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     by_unit, slopes, lost = primals[0](primals[1])
     change = sum((x * tangents[1][name]).sum() for name, x in slopes.items())
-    return (by_unit.sum(), lost.sum()), (change, jnp.zeros((), lost.dtype))
+    return (pairwise_sum(by_unit), lost.sum()), (change, jnp.zeros((), lost.dtype))
 
 
 @final
@@ -89,7 +90,7 @@ class PureClosed(Pure):
         return None if self.likelihood.bound is None else int(self.likelihood.bound)
 
     def __call__(self, eta: Eta) -> Scores:
-        by_site, slopes, lost = jax.lax.map(
+        by_site, slopes, lost = self.likelihood.each(
             lambda each: self.likelihood.scores(*each),
             (gathered(jnp, eta, self.places), self.likelihood.blocks),
         )
@@ -118,7 +119,7 @@ class PureConditional(Pure):
                 value, pull_back = jax.vjp(functools.partial(term, each[1]), each[0])
                 return value, pull_back(jnp.ones_like(value))[0]
 
-            value, own = jax.lax.map(of_block, (gathered(jnp, eta, places), rows))
+            value, own = self.likelihood.each(of_block, (gathered(jnp, eta, places), rows))
             by_unit += scattered(value, rows.row, self.units)
             slopes = {x: slopes[x] + scattered(own[x], places[x], len(eta[x])) for x in slopes}
         return Scores(by_unit, slopes, 0 * by_unit)
@@ -145,26 +146,18 @@ class Surface(Protocol):
         """The largest bound in use, or None for an exact sum."""
 
 
-_scores = compiled(lambda pure, eta: pure(eta))
+_scores = hot(lambda pure, eta: pure(eta))
 
 
 class Direct:
     """A `Surface` with no bounds to choose."""
 
     def __init__(self, pure: Pure, ceiling: int) -> None:
-        self._pure, self.ceiling = pure, ceiling
-
-    @functools.cached_property
-    def _argument(self) -> Any:
-        return flattened(jax.device_put(self._pure))
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_argument"}
+        self._pure, self.ceiling, self._resident = pure, ceiling, Resident()
 
     def __call__(self, eta: Eta, only: np.ndarray | None = None) -> Scores:
-        by_unit, slopes, lost = _scores(self._argument, dict(eta))
-        slopes = {name: np.asarray(x) for name, x in slopes.items()}
-        return Scores(np.asarray(by_unit), slopes, np.asarray(lost))
+        argument = self._resident(lambda: flattened(placed(self._pure)))
+        return _scores(argument, dict(eta))  # type: ignore[no-any-return]
 
     def settle(self, eta: Eta, narrowing: bool = False) -> bool:
         return False

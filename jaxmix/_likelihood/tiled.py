@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxmix._kernels import tiles
 from jaxmix._kernels.curvature import chain, jets
+from jaxmix._kernels.special import pairwise_sum
 from jaxmix._likelihood.blocks import Block, Theta, in_order
 from jaxmix._likelihood.closed import BySite, Closed
 from jaxmix._parts import Predictors
@@ -43,7 +44,7 @@ class Tiled(Closed):
         def of_block(block: Block) -> tiles.Extent:
             return self.extent(self.exposed(self.predictors(theta, block)), block)
 
-        return jax.lax.map(of_block, self.blocks)
+        return self.each(of_block)  # type: ignore[no-any-return]
 
     def __call__(self, theta: Theta) -> Float[Array, ""]:
         return _value(self, theta)
@@ -63,14 +64,7 @@ class Tiled(Closed):
         slopes = jax.lax.fori_loop(0, found.tiles, add, jax.tree.map(jnp.zeros_like, eta))
         return jnp.where(counted, found.log_sum, 0), slopes, jnp.where(counted, found.lost, 0)
 
-    def derivatives(self, theta: Theta) -> tuple[Array, Array, Array]:
-        return self.derivatives_and_loss(theta)[:3]
-
-    def derivatives_and_loss(self, theta: Theta) -> tuple[Array, Array, Array, Array]:
-        """The derivatives, and the share of their sums that all sites lose to the bound."""
-        return self.summed(functools.partial(self._derivatives, theta))
-
-    def _derivatives(self, theta: Theta, block: Block) -> tuple[Array, Array, Array, Array]:
+    def on_block(self, theta: Theta, block: Block) -> tuple[Array, Array, Array, Array]:
         """The posterior mean of the complete-data Hessian, plus the covariance of its score."""
         eta, counted = self.predictors(theta, block), block.surveyed[0]
         found = self.extent(self.exposed(eta), block)
@@ -121,7 +115,8 @@ class Tiled(Closed):
 # A loop of run-time length cannot be run backwards, so the derivatives are supplied.
 @jax.custom_jvp
 def _value(model: Tiled, theta: Theta) -> Float[Array, ""]:
-    return jnp.where(model.blocks.surveyed[:, 0], model.reach(theta).log_sum, 0).sum()
+    by_block = jnp.where(model.blocks.surveyed[:, 0], model.reach(theta).log_sum, 0).sum(axis=1)
+    return pairwise_sum(by_block)
 
 
 @jax.custom_jvp
@@ -137,6 +132,6 @@ def _value_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 
 @_value_and_gradient.defjvp
 def _value_and_gradient_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
-    value, gradient, hessian = primals[0].derivatives(primals[1])
+    value, gradient, hessian, _ = primals[0].derivatives(primals[1])
     step = tangents[1]
     return (value, gradient), ((gradient * step).sum(), (hessian * step[None]).sum(axis=1))

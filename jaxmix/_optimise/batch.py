@@ -12,8 +12,10 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxmix import _batches
-from jaxmix._compile import compiled
+from jaxmix._compile import Resident, doubled, hot, placed
+from jaxmix._hardware import layout, memory, settings
 from jaxmix._kernels import exact
+from jaxmix._kernels.special import is_single
 from jaxmix._kernels.terms import tabulate
 from jaxmix._likelihood import closed_posterior
 from jaxmix._likelihood.blocks import blocks_first
@@ -21,13 +23,15 @@ from jaxmix._likelihood.closed import Closed, Thinned
 from jaxmix._likelihood.closed_engine import ClosedEngine
 from jaxmix._likelihood.coefficients import Vector
 from jaxmix._likelihood.engine import CRAMPED
+from jaxmix._likelihood.shards import stored_bytes
 from jaxmix._likelihood.tally import Tally
 from jaxmix._likelihood.tiled import Tiled
+from jaxmix._optimise import rounding
 from jaxmix._optimise.newton import tolerance, trust_region_newton
 from jaxmix._optimise.search import MOST_STEPS, Summit, all_but_there, ascend, step_from
 
-# A Newton step needs about this many copies of a replicate's data.
-_WORKING_COPIES = 12
+# Tabulating a replicate's counts takes about this many copies of them.
+_COPIES = 12
 
 
 class Summits(NamedTuple):
@@ -39,29 +43,29 @@ class Summits(NamedTuple):
     information: Float[np.ndarray, "job coef coef"]
     steps: Int[np.ndarray, " job"]
     settled: Bool[np.ndarray, " job"]
+    single: Bool[np.ndarray, " job"]
     means: Mapping[str, Float[np.ndarray, "job population"]]  # of N, and of the exposed animals
 
     def summit(self, job: int) -> Summit:
-        theta, loglik, gradient, information, steps, settled = (x[job] for x in self[:-1])
-        return Summit(theta, float(loglik), gradient, information, int(steps), bool(settled))
+        theta, loglik, gradient, information, steps, settled, single = (x[job] for x in self[:-1])
+        ends = int(steps), bool(settled)
+        return Summit(theta, float(loglik), gradient, information, *ends, single=bool(single))
 
 
-@functools.partial(compiled, static_argnames="guarded")
+@functools.partial(hot, static_argnames="guarded")
 def _climbs(
     shared: Closed, jobs: Any, count: Any, most_steps: Any, trusting: Any, guarded: bool
 ) -> Any:
     def climb(job: Any) -> Any:
         counts, start, free = job
+        single = is_single(start)
         likelihood = eqx.tree_at(lambda x: x.blocks, shared, shared.blocks._replace(**counts))
 
         def step(carry: tuple) -> tuple:
             theta, state, steps, _ = carry
-            if isinstance(likelihood, Tiled):
-                *found, lost = likelihood.derivatives_and_loss(theta)
-                cramped = (lost > CRAMPED) & guarded
-            else:
-                found, cramped = likelihood.derivatives(theta), jnp.zeros((), bool)
-            return *step_from(theta, state, free, tuple(found)), steps + 1, cramped
+            *found, lost = likelihood.derivatives(theta)
+            cramped = (lost > CRAMPED) & guarded
+            return *step_from(theta, state, free, tuple(found), single), steps + 1, cramped
 
         def foreseen(carry: tuple) -> Any:
             return trusting & (carry[2] > 1) & ~carry[1].done & all_but_there(carry[1], carry[0])
@@ -75,7 +79,9 @@ def _climbs(
         there = foreseen(last)
         theta, gradient = jnp.where(there, target, theta), jnp.where(there, 0, gradient)
         settled = (
-            jnp.isfinite(value) & (there | (state.remaining < 1000 * tolerance(value))) & ~cramped
+            jnp.isfinite(value)
+            & (there | (state.remaining < 1000 * tolerance(value, single)))
+            & ~cramped
         )
         value = value - jnp.where(there, state.remaining, 0)
 
@@ -93,10 +99,16 @@ def _climbs(
             hessian,
             steps,
             settled,
-            jax.lax.map(means, likelihood.blocks),
+            likelihood.each(means),
         )
 
-    return _batches.each(climb, jobs, count)
+    return layout.mapped(climb, jobs, _bytes_each(shared), count)
+
+
+def _bytes_each(likelihood: Closed) -> int:
+    """What one replicate takes: its counts on the host and the device, and one block's work."""
+    own = stored_bytes((likelihood.blocks.records, likelihood.blocks.terms))
+    return _COPIES * own + likelihood.working * memory.itemsize() * layout.wide()
 
 
 def _widened(likelihood: Closed, widths: Mapping[str, int]) -> tuple[Closed, np.ndarray]:
@@ -130,13 +142,19 @@ class Climber:
         self._width = likelihood.spans[-1][2]
         blocks = likelihood.blocks
         self._own = {"records": blocks.records, "terms": blocks.terms}
-        self._shared = jax.device_put(likelihood)
-        bytes_each = _WORKING_COPIES * sum(x.nbytes for x in jax.tree.leaves(self._own))
-        self.size = _batches.batch_size(batch_size, bytes_each)
+        self._likelihood, self._resident = likelihood, (Resident(), Resident())
+        self.size = _batches.batch_size(batch_size, _bytes_each(likelihood))
 
-    @functools.cached_property
+    @property
+    def _shared(self) -> Closed:
+        return self._resident[0](lambda: placed(self._likelihood))  # type: ignore[no-any-return]
+
+    @property
     def _same_counts(self) -> Any:
-        return jax.device_put(jax.tree.map(lambda x: x[None].repeat(self.size, 0), self._own))
+        def repeated() -> Any:
+            return placed(jax.tree.map(lambda x: x[None].repeat(self.size, 0), self._own))
+
+        return self._resident[1](repeated)
 
     def _run(
         self,
@@ -166,7 +184,13 @@ class Climber:
         )
         means = {name: self._packed.unpack(x) for name, x in by_place.items()}
         information = information[:, at[:, None], at]
-        return Summits._make([theta[:, at], loglik, gradient[:, at], information, *rest, means])
+        theta, gradient, (taken, settled) = theta[:, at], gradient[:, at], rest
+        if single := settings.single():
+            clear, move = rounding.clear_peaks(gradient, information, free)
+            theta, settled = theta + move, settled & clear
+            gradient = gradient - (information @ move[..., None])[..., 0]
+        rest = [taken, settled, np.full(count, single)]
+        return Summits._make([theta, loglik, gradient, information, *rest, means])
 
     def at(self, theta: Vector) -> Mapping[str, np.ndarray]:
         """The posterior means on the engine's own counts."""
@@ -193,8 +217,14 @@ class Climber:
             )
             found = self._run(self._shared, self._same_counts, starts, free, MOST_STEPS)
             summits += [found.summit(i) for i in range(len(starts))]
+        if settings.single():
+            # As in `ascend`, whatever is no clear peak is left to float64.
+            unclear = [i for i, x in enumerate(summits) if not x.settled]
+            with doubled():
+                for i, x in zip(unclear, self([points[i] for i in unclear], held), strict=True):
+                    summits[i] = x
         # Ceilings, on a coefficient or on N, call for judgement that the program does not have.
-        if coefficients.ceilings or isinstance(self._shared, Tiled):
+        elif coefficients.ceilings or isinstance(self._likelihood, Tiled):
             summits = [
                 x if x.settled else ascend(self.engine, x.theta, held, watch) for x in summits
             ]

@@ -2,20 +2,20 @@
 
 Each update takes the loss, gradient and Hessian at a trial point, keeps that point or falls back on
 the last good one, and moves to the next trial. It is pure and of fixed shape, so the same
-transformation serves a Python loop and a compiled one.
+transformation serves a compiled loop and, given NumPy's arrays, a Python one that compiles nothing.
 """
 
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 import optax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
-_Scalar = Float[Array, ""]
-_Flag = Bool[Array, ""]
-_Vector = Float[Array, " coef"]
-_Matrix = Float[Array, "coef coef"]
+_Scalar = Float[Any, ""]
+_Flag = Bool[Any, ""]
+_Vector = Float[Any, " coef"]
+_Matrix = Float[Any, "coef coef"]
 
 _FIRST_RADIUS = 2.0
 # Longer steps would reach predictors so large that rounding error passes for a gain.
@@ -23,6 +23,9 @@ _LARGEST_RADIUS = 1000.0
 _PATIENCE = 20
 # A leap is this long, but from 3 to 10 times the Newton step. It gets two tries to find its feet.
 _LEAP, _GRACE = 3.0, 2
+_LADDER = np.append(0, 1.5 ** np.arange(-62, 1))
+# In float32: a step over which the loss is all but a quartic, and the most error in that loss.
+_SHORT, _VALUE_ERROR = 0.1, 1e-3
 
 
 class Point(NamedTuple):
@@ -55,21 +58,21 @@ class _Step(NamedTuple):
     sharp: _Flag  # whether the least curvature dwarfs the gradient, as it does at a true minimum
 
 
-def tolerance(value: Any) -> Any:
+def tolerance(value: Any, single: bool = False) -> Any:
     """The gain in log-likelihood below which a search ends: well above rounding error."""
-    return 1e-9 + 1e-13 * abs(value)
+    return 1e-6 + 1e-10 * abs(value) if single else 1e-9 + 1e-13 * abs(value)
 
 
 def trust_region_newton() -> optax.GradientTransformationExtraArgs:
     """Minimise by Newton steps. `update` takes `value`, `hessian` and `free` as extra arguments.
 
-    `free` projects onto the directions in which the parameters may move.
+    `free` projects onto the directions in which the parameters may move. `single` says that the
+    loss and its derivatives were worked out in float32.
     """
     return optax.GradientTransformationExtraArgs(_init, _update)
 
 
 def _init(params: Any) -> NewtonState:
-    # Array methods only, so that a NumPy start compiles nothing.
     zero = (0 * params).sum()
     worst = zero + float("inf")
     best = Point(params, worst, 0 * params, 0 * params[:, None] * params[None, :])
@@ -77,66 +80,80 @@ def _init(params: Any) -> NewtonState:
 
 
 def _either(flag: _Flag, first: Any, second: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(flag, a, b), first, second)
+    if isinstance(flag, np.bool):
+        return first if flag else second
+    return jax.tree.map(lambda a, b: jax.numpy.where(flag, a, b), first, second)
+
+
+def _fall(best: Point, trial: Point) -> _Scalar:
+    """In float32, rounding hides what a short step gains. The derivatives at its ends show it."""
+    xp, move = trial.params.__array_namespace__(), trial.params - best.params
+    seen, bend = best.value - trial.value, (trial.hessian - best.hessian) @ move
+    worked = (bend / 12 - (best.gradient + trial.gradient) / 2) @ move
+    short = (move @ move < _SHORT**2) & (abs(seen - worked) < _VALUE_ERROR * abs(trial.value))
+    return xp.where(short, worked, seen)
 
 
 def _update(updates: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Any, Any]:
     trial, free = Point(params, extra["value"], updates, extra["hessian"]), extra["free"]
-    fall, slack = state.best.value - trial.value, tolerance(trial.value)
-    finite = jnp.isfinite(trial.value + trial.gradient.sum() + trial.hessian.sum())
+    xp, single = params.__array_namespace__(), extra.get("single", False)
+    fall = _fall(state.best, trial) if single else state.best.value - trial.value
+    slack = tolerance(trial.value, single)
+    finite = xp.isfinite(trial.value + trial.gradient.sum() + trial.hessian.sum())
     # Once the loss no longer tells points apart, the gradient does.
-    flatter = jnp.linalg.norm(free @ trial.gradient) < jnp.linalg.norm(free @ state.best.gradient)
+    flatter = xp.linalg.norm(free @ trial.gradient) < xp.linalg.norm(free @ state.best.gradient)
     keep = finite & ((fall > slack) | ((fall > -slack) & (flatter | (state.quiet == 0))))
     best = _either(keep, trial, state.best)
     # A leap along a curved valley lands on its side, and a step from there reaches its floor.
     retry = finite & ~keep & (state.grace > 0)
 
-    length = jnp.linalg.norm(params - state.best.params)
-    radius = jnp.where(fall > 0.7 * state.promised, 2.5 * length, 0)
+    length = xp.linalg.norm(params - state.best.params)
+    radius = xp.where(fall > 0.7 * state.promised, 2.5 * length, 0)
     radius = radius.clip(state.radius, _LARGEST_RADIUS)
     fair = retry | (keep & (fall + slack > 0.2 * state.promised))
-    radius = jnp.where(fair, radius, jnp.minimum(length, state.radius) / 3)
+    radius = xp.where(fair, radius, xp.minimum(length, state.radius) / 3)
 
     # A slope without end gives more than its quadratic model can, step after short step.
     endless = keep & (fall > 1.15 * state.remaining) & (state.remaining < 0.1)
     base = _either(retry, trial, best)
     step = _step(base, free, radius, endless & (state.quiet == 0))
-    remaining = jnp.where(retry, state.remaining, step.remaining)
-    promised = jnp.where(retry, 0, step.promised)
-    grace = jnp.where(retry, state.grace - 1, jnp.where(step.leaps, _GRACE, 0))
+    remaining = xp.where(retry, state.remaining, step.remaining)
+    promised = xp.where(retry, 0, step.promised)
+    grace = xp.where(retry, state.grace - 1, xp.where(step.leaps, _GRACE, 0))
 
-    quiet = jnp.where(remaining < tolerance(best.value), state.quiet + 1, 0)
-    idle = jnp.where(keep & (fall > slack), 0, state.idle + 1)
+    quiet = xp.where(remaining < tolerance(best.value, single), state.quiet + 1, 0)
+    idle = xp.where(keep & (fall > slack), 0, state.idle + 1)
     # Just off a curved ridge the Hessian is not yet singular, so a flat end gets more steps.
-    done = (quiet >= jnp.where(step.sharp, 1, 3)) | (idle > _PATIENCE) | ~jnp.isfinite(best.value)
-    target = jnp.where(done, best.params, base.params + step.move)
+    done = (quiet >= xp.where(step.sharp, 1, 3)) | (idle > _PATIENCE) | ~xp.isfinite(best.value)
+    target = xp.where(done, best.params, base.params + step.move)
     return target - params, NewtonState(best, remaining, radius, promised, grace, quiet, idle, done)
 
 
 def _step(point: Point, free: _Matrix, radius: _Scalar, may_leap: _Flag) -> _Step:
     """The damped step within `radius`, or a leap along the directions that hold the gain."""
-    held = jnp.eye(len(free), dtype=free.dtype) - free
-    curvature, axes = jnp.linalg.eigh(free @ point.hessian @ free + held)
+    xp = point.params.__array_namespace__()
+    held = xp.eye(len(free), dtype=free.dtype) - free
+    curvature, axes = xp.linalg.eigh(free @ point.hessian @ free + held)
     slope = (free @ point.gradient) @ axes
-    sharp = curvature[0] > 300 * jnp.linalg.norm(slope)
+    sharp = curvature[0] > 300 * xp.linalg.norm(slope)
     # The size of the curvature, not its sign, sets the step: that runs downhill from a saddle, and
     # does not wander along a flat ridge. Exactly on a saddle there is no slope, so lend it one.
-    size = jnp.abs(curvature)
-    floor = 4 * jnp.finfo(size.dtype).eps * size.max()
-    push = jnp.where(curvature < -1e-4 - 1e6 * floor, 0.01 * size, 0)
-    slope = jnp.copysign(jnp.maximum(jnp.abs(slope), push), slope)
+    size = xp.abs(curvature)
+    floor = 4 * xp.finfo(size.dtype).eps * size.max()
+    push = xp.where(curvature < -1e-4 - 1e6 * floor, 0.01 * size, 0)
+    slope = xp.copysign(xp.maximum(xp.abs(slope), push), slope)
     size = size + floor + 1e-30
 
     # A ladder of dampings, the last of which always fits, replaces a search for the best one.
-    ladder = jnp.linalg.norm(slope) / radius * 1.5 ** jnp.arange(-63, 1, dtype=size.dtype)
-    moves = -slope[None] / (size[None] + ladder.at[0].set(0)[:, None])
-    move = moves[jnp.argmax((moves**2).sum(axis=1) <= 1.001 * radius**2)]
+    ladder = xp.linalg.norm(slope) / radius * _LADDER.astype(size.dtype)
+    moves = -slope[None] / (size[None] + ladder[:, None])
+    move = moves[xp.argmax((moves**2).sum(axis=1) <= 1.001 * radius**2)]
     promised = -(slope * move + size * move**2 / 2).sum()
 
     gains = slope**2 / size / 2
     leaps = may_leap & (promised > 0.99 * gains.sum())
     # Directions that are merely settling gain as much, but are far stiffer.
     along = (gains > 0.05 * gains.sum()) & (size < 1)
-    stretch = jnp.clip(_LEAP / jnp.linalg.norm(jnp.where(along, move, 0)), 3, 10)
-    move = jnp.where(leaps & along, stretch * move, move)
+    stretch = xp.clip(_LEAP / xp.linalg.norm(xp.where(along, move, 0)), 3, 10)
+    move = xp.where(leaps & along, stretch * move, move)
     return _Step(free @ (axes @ move), promised, gains.sum(), leaps & along.any(), sharp)

@@ -3,13 +3,13 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
-import optax
 from jaxtyping import Float
 
-from jaxmix._compile import compiled
+from jaxmix._compile import doubled
+from jaxmix._hardware import settings
 from jaxmix._likelihood.engine import Engine, Objective, OutOfRoom
+from jaxmix._optimise import rounding
 from jaxmix._optimise.newton import NewtonState, tolerance, trust_region_newton
 
 MOST_STEPS = 500
@@ -30,19 +30,20 @@ class Summit(NamedTuple):
     settled: bool  # whether there was nothing left to gain
     cramped: bool = False  # whether it was still rising at the largest bound on N
     pinned: tuple[int, ...] = ()  # the coefficients that would rise further than they may
+    single: bool = False  # whether it was found in float32
 
 
 _NEWTON = trust_region_newton()
 
 
-def step_from(theta: Any, state: NewtonState, free: Any, found: tuple) -> tuple[Any, Any]:
+def step_from(
+    theta: Any, state: NewtonState, free: Any, found: tuple, single: bool
+) -> tuple[Any, Any]:
     """The next point and state, given the log-likelihood and its derivatives at this one."""
     value, gradient, hessian = (-x for x in found)
-    step, state = _NEWTON.update(gradient, state, theta, value=value, hessian=hessian, free=free)
-    return optax.apply_updates(theta, step), state
-
-
-_advance = compiled(step_from)
+    extra = {"value": value, "hessian": hessian, "free": free, "single": single}
+    step, state = _NEWTON.update(gradient, state, theta, **extra)
+    return theta + step, state
 
 
 def climb(
@@ -60,28 +61,47 @@ def climb(
     looking, and keeps the curvature from where that step began: it could take a ridge for a peak.
     """
     theta, state, steps, cramped = start, _NEWTON.init(start), 0, False
-    projector = free @ free.T
+    projector, single = free @ free.T, settings.single()
     while not state.done and steps < MOST_STEPS:
         try:
-            found = objective(theta)
+            found = tuple(np.asarray(x, np.float64) for x in objective(theta))
         except OutOfRoom:
             cramped = True
             break
         if start.size == 0:
-            return Summit(start, float(found[0]), start, projector, 0, bool(np.isfinite(found[0])))
-        theta, state = _advance(theta, state, projector, found)
+            sound = bool(np.isfinite(found[0]))
+            return Summit(start, float(found[0]), start, projector, 0, sound, single=single)
+        with np.errstate(all="ignore"):
+            theta, state = step_from(theta, state, projector, found, single)
         steps += 1
-        if trusting and steps > 1 and (peak := _foreseen(state, np.asarray(theta), steps)):
-            return peak
+        if trusting and steps > 1 and (peak := _foreseen(state, theta, steps)):
+            return _confirmed(peak, None, free) if single else peak
         for summit in known:
-            if _bound_for(summit, state, np.asarray(theta), free):
+            if _bound_for(summit, state, theta, free):
                 return summit
         if watch is not None:
             watch(-float(state.best.value))
     best, value, gradient, hessian, remaining = map(np.asarray, (*state.best, state.remaining))
     # Rounding error can stall a search that is as good as finished.
-    settled = bool(np.isfinite(value) and remaining < 1000 * tolerance(value) and not cramped)
-    return Summit(best, -float(value), -gradient, hessian, steps, settled, cramped)
+    settled = bool(
+        np.isfinite(value) and remaining < 1000 * tolerance(value, single) and not cramped
+    )
+    summit = Summit(best, -float(value), -gradient, hessian, steps, settled, cramped)
+    return _confirmed(summit, objective, free) if single and settled else summit
+
+
+def _confirmed(summit: Summit, objective: Objective | None, free: np.ndarray) -> Summit:
+    """The top of a peak in float32. It is not settled unless it stands clear of rounding error."""
+    plain, move = rounding.clear_peaks(summit.gradient, summit.information, free)
+    clear = bool(plain)
+    theta, loglik = summit.theta + move, summit.loglik + float(summit.gradient @ move) / 2
+    try:
+        if clear and objective and free.size:
+            clear = rounding.is_steady(objective, theta, summit.information, free)
+    except OutOfRoom:
+        clear = False
+    gradient = summit.gradient - summit.information @ move
+    return Summit(theta, loglik, gradient, summit.information, summit.steps, clear, single=True)
 
 
 def _bound_for(summit: Summit, state: NewtonState, target: np.ndarray, free: np.ndarray) -> bool:
@@ -106,11 +126,10 @@ def all_but_there(state: NewtonState, target: Any) -> Any:
 
 
 def _foreseen(state: NewtonState, target: np.ndarray, steps: int) -> Summit | None:
-    state = jax.tree.map(np.asarray, state)
     if not all_but_there(state, target):
         return None
     loglik = float(state.remaining - state.best.value)
-    return Summit(target, loglik, 0 * target, np.asarray(state.best.hessian), steps, True)
+    return Summit(target, loglik, 0 * target, state.best.hessian, steps, True)
 
 
 def ascend(
@@ -121,20 +140,22 @@ def ascend(
     known: Sequence[Summit] = (),
     trusting: bool = False,
 ) -> Summit:
-    """Maximise over the coefficients that are not held, keeping each within its ceiling."""
+    """Maximise over the coefficients that are not held, keeping each within its ceiling.
+
+    Only float64 can tell a ridge from a slope without end. So a climb in float32 that ends at
+    anything but a clear peak is made again in float64, and has the status that it would have had.
+    """
     coefficients = engine.binding.coefficients
     free = coefficients.free(held)
     walls = {at: top for at, top in coefficients.ceilings.items() if at not in held}
     start = coefficients.moved(start, held)
     beyond = {at: top for at, top in walls.items() if coefficients.transform[at] @ start > top}
-    summit = climb(
-        engine.objective(free),
-        coefficients.moved(start, {**held, **beyond}),
-        free,
-        watch,
-        known,
-        trusting and not walls,
-    )
+    start = coefficients.moved(start, {**held, **beyond})
+    trusting = trusting and not walls
+    summit = climb(engine.objective(free), start, free, watch, known, trusting)
+    if settings.single() and not summit.settled:
+        with doubled():
+            return ascend(engine, start, held, watch, known, trusting)
     if not walls or summit.settled or summit.cramped or not np.isfinite(summit.loglik):
         return summit
     # There is no likelihood beyond a ceiling, so a climb stalls against it. Go on along it.

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxmix._errors import ModelError
 from jaxmix._kernels import draws, exact, grid
+from jaxmix._kernels.special import log_range
 from jaxmix._parts.part import Group, Guess, Link, Part, Predictors
 
 _BySite = Float[Array, " site"]
@@ -111,7 +112,8 @@ class NegativeBinomial(Abundance):
         return (Group("abundance", self.formula, Link.LOG, "mean abundance"), size)
 
     def _log_size(self, eta: Predictors) -> _BySite:
-        return jnp.clip(eta["dispersion"], -_LOG_SIZE_LIMIT, _LOG_SIZE_LIMIT)
+        limit = min(_LOG_SIZE_LIMIT, log_range(eta["dispersion"]))
+        return jnp.clip(eta["dispersion"], -limit, limit)
 
     def _log_pmf(self, eta: Predictors, n: _Support) -> _ByN:
         return grid.log_negative_binomial(n, eta["abundance"][None], self._log_size(eta)[None])
@@ -153,7 +155,7 @@ class _ZeroInflated(Abundance):
 
     def _sample(self, eta: Predictors, key: PRNGKeyArray) -> _Draws:
         zero_key, base_key = jax.random.split(key)
-        empty = jax.random.bernoulli(zero_key, jax.nn.sigmoid(eta["zero"]))
+        empty = draws.bernoulli(zero_key, jax.nn.sigmoid(eta["zero"]))
         return jnp.where(empty, 0, self._base()._sample(eta, base_key))
 
     def _guesses(self, log_abundance: np.ndarray) -> list[Guess]:

@@ -13,7 +13,7 @@ from scipy.special import logit
 
 from jaxmix._errors import DataError, DataWarning, ModelError, counted, warn
 from jaxmix._kernels import draws, grid
-from jaxmix._kernels.special import log_one_minus_exp, log_rising
+from jaxmix._kernels.special import log_one_minus_exp, log_range, log_rising
 from jaxmix._parts.part import Group, Guess, Link, Part, Predictors
 from jaxmix._parts.sheet import Binning, Layout, Sheet, visits_listed
 
@@ -208,8 +208,8 @@ class BetaBinomial(_Repeated):
 
     def _log_shapes(self, eta: Predictors) -> tuple[ByRow, ByRow, ByRow]:
         """The logs of the beta's a, b and a + b."""
-        both = jnp.clip(eta["concentration"], -_LOG_CONCENTRATION_LIMIT, _LOG_CONCENTRATION_LIMIT)
-        odds = jnp.clip(eta["detection"], -_LOG_CONCENTRATION_LIMIT, _LOG_CONCENTRATION_LIMIT)
+        limit = min(_LOG_CONCENTRATION_LIMIT, log_range(eta["detection"]))
+        both, odds = (jnp.clip(eta[x], -limit, limit) for x in ("concentration", "detection"))
         return both - jax.nn.softplus(-odds), both - jax.nn.softplus(odds), both
 
     def _log_emission(self, eta: Predictors, records: Records, marks: Marks, n: _Support) -> _ByN:

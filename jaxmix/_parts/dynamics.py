@@ -137,9 +137,7 @@ class Dynamics(Part):
         zero_key, arrival_key, survival_key = jax.random.split(key, 3)
         mean = branch.arrivals(before)
         if branch.weight is not None:
-            mean = jnp.where(
-                jax.random.bernoulli(zero_key, branch.weight), mean, barren[0].immigration
-            )
+            mean = jnp.where(draws.bernoulli(zero_key, branch.weight), mean, barren[0].immigration)
         after = draws.poisson(arrival_key, jnp.broadcast_to(mean, before.shape))
         if branch.logit_survival is not None:
             after += draws.binomial(survival_key, before, jax.nn.sigmoid(branch.logit_survival))

@@ -63,6 +63,11 @@ class Maximum(abc.ABC):
         return self.status == "converged"
 
     @property
+    def precision(self) -> str:
+        """That of the search that found the maximum. One with no clear peak ends in "float64"."""
+        return "float32" if self._solution.summit.single else "float64"
+
+    @property
     def model(self) -> Model:
         """The model that was fitted."""
         return self._given[0]

@@ -65,6 +65,7 @@ def summarise(fit: "Fit") -> str:
         f"Log-likelihood {fit.loglik:.3f}   AIC {fit.aic:.2f}   AICc {fit.aicc:.2f}   "
         f"{counted(fit.n_parameters, 'free coefficient')}",
         _bound(fit),
+        *["The maximum was found in float32."] * (fit.precision == "float32"),
         wrapped(f"Status: {fit.status}." + ("" if fit.converged else f" {fit.message}")),
         *map(wrapped, binding.notices()),
     ]

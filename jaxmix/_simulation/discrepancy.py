@@ -2,12 +2,12 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
 from jaxmix import _batches
-from jaxmix._compile import compiled
+from jaxmix._compile import hot
+from jaxmix._hardware import layout
 from jaxmix._simulation import scene
 from jaxmix._simulation.scene import Scene
 from jaxmix._simulation.simulators import Simulator
@@ -32,13 +32,13 @@ def discrepancies(
     return np.stack([x.sum(axis=1, where=counted) for x in terms], axis=1)
 
 
-@compiled
+@hot
 def _fitted(stage: Scene, jobs: Any, count: Any) -> Any:
     def one(job: Any) -> Any:
         eta, exposed = job
         return stage.fitted(eta, exposed), stage.fitted(eta, stage.mean_exposed(eta))
 
-    return _batches.each(one, jobs, count)
+    return layout.mapped(one, jobs, count=count)
 
 
 def fitted_tables(
@@ -52,5 +52,5 @@ def fitted_tables(
     eta = simulator.binding.coefficients.stacked(np.nan_to_num(theta), draws)
     jobs = scene.laid_out(simulator.binding, eta), np.nan_to_num(exposed)
     found = _fitted(simulator.scene, _batches.filled(jobs, simulator.size), count)
-    given, expected = (simulator.as_tables(x[:count]) for x in jax.device_get(found))
+    given, expected = (simulator.as_tables(x[:count]) for x in found)
     return given, expected

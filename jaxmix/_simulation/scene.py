@@ -118,7 +118,7 @@ class Scene(eqx.Module):
                 )
             present = exposed[self.owner]
         else:
-            present = jnp.floor(given + jax.random.uniform(animal_key, given.shape, dtype))
+            present = jnp.floor(given + draws.uniform(animal_key, given))
             exposed = animals = jax.ops.segment_sum(present, self.owner, len(self.known))
         present = jnp.where(self.used & (present <= draws.LARGEST_MEAN), present, 0).astype(int)
         counts = self.detection._sample(self._own(eta, "visit"), self.marks, present, count_key)

@@ -11,10 +11,11 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from jaxmix import _batches
-from jaxmix._compile import compiled, on_rows
+from jaxmix._compile import Resident, compiled, doubled, hot, on_rows, placed
 from jaxmix._data import Counts, Detections, simulated
-from jaxmix._errors import ModelError, listing
-from jaxmix._kernels.draws import LARGEST_MEAN
+from jaxmix._errors import ModelError, counted, listing
+from jaxmix._hardware import layout, memory, settings
+from jaxmix._kernels.draws import LARGEST_IN_SINGLE, LARGEST_MEAN
 from jaxmix._likelihood import visits
 from jaxmix._likelihood.bind import bind
 from jaxmix._likelihood.binding import Binding
@@ -84,13 +85,13 @@ class Surveys:
         return simulated.with_truth(data, table, owner if parents is None else owner[parents])
 
 
-@compiled
+@hot
 def _draw(stage: Scene, eta: Any, given: Any, seed: Any, jobs: Any, count: Any) -> Any:
     def one(job: Any) -> Any:
-        key = jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), job[0])
+        key = jax.random.fold_in(jax.random.wrap_key_data(seed, impl="threefry2x32"), job[0])
         return stage.draw(eta | job[1], given, key)
 
-    return _batches.each(one, jobs, count)
+    return layout.mapped(one, jobs, count=count)
 
 
 @compiled
@@ -123,19 +124,20 @@ class Simulator:
             scene.laid_out(binding, binding.coefficients.linear(theta)),
             animals,
         )
-        self._theta, self._own = theta, own or self._with_new_effects
+        self._theta, self._own, self._resident = theta, own or self._with_new_effects, Resident()
         if binding.model.abundance is None and animals is None:
             known = binding if fitted is None else binding.given(theta, fitted)
             chance = np.maximum(visits.chance_by_row(known, theta), 1e-300)
             self._given = np.asarray(binding.tally.whole.total) / chance
         self._one_by_one = binding.tally.layout.cell_of is not None
         cells = 1 if self._one_by_one else simulated.table_of(binding.counts).size
-        self.size = _batches.batch_size(batch_size, 64 * max(cells, len(binding.populations)))
+        self._bytes_each = 64 * max(cells, len(binding.populations))
+        self.size = _batches.batch_size(batch_size, self._bytes_each)
 
-    @functools.cached_property
+    @property
     def scene(self) -> Scene:
         """The model's parts and layout, on the device."""
-        return jax.device_put(Scene.of(self.binding))  # type: ignore[no-any-return]
+        return self._resident(lambda: placed(Scene.of(self.binding)))  # type: ignore[no-any-return]
 
     def _with_new_effects(self, replicate: int) -> dict[str, np.ndarray]:
         """The predictors that differ between replicates."""
@@ -160,6 +162,11 @@ class Simulator:
 
     def for_user(self, count: int) -> list[Counts | Detections]:
         """The first so many replicates, with their true numbers."""
+        memory.require_on_host(
+            count * self._bytes_each // 2,
+            f"Keeping {counted(count, 'survey')}",
+            "Ask for fewer replicates, or use jaxmix.study, which keeps only their fits.",
+        )
         batches = _batches.in_threads(self, _batches.spans(count, self.size))
         return [surveys.with_truth(i) for surveys in batches for i in range(len(surveys))]
 
@@ -172,8 +179,7 @@ class Simulator:
         each = [self._own(replicate) for replicate in replicates]
         own = scene.laid_out(binding, {name: np.array([x[name] for x in each]) for name in each[0]})
         jobs = _batches.filled((np.array(replicates, dtype=np.uint32), own), self.size)
-        found = _draw(self.scene, self._eta, self._given, np.int64(self._seed), jobs, count)
-        counts, animals, exposed = (np.asarray(x)[:count] for x in found)
+        counts, animals, exposed = self._drawn(jobs, count)
         animals, exposed = (np.where(binding.known, x, np.nan) for x in (animals, exposed))
         if (coverage := binding.coefficients.predictors.get("coverage")) is not None:
             exposed = np.where(coverage.valid, exposed, np.nan)
@@ -185,6 +191,15 @@ class Simulator:
                 "animals. Coefficients belong on the link scale."
             )
         return Surveys(binding, animals, exposed, self.as_tables(counts))
+
+    def _drawn(self, jobs: Any, count: int) -> list[np.ndarray]:
+        words = np.array(divmod(self._seed, 1 << 32), dtype=np.uint32)
+        found = [x[:count] for x in _draw(self.scene, self._eta, self._given, words, jobs, count)]
+        if settings.single() and (huge := (found[1] > LARGEST_IN_SINGLE).any(axis=1)).any():
+            with doubled():
+                for own, exact in zip(found, self._drawn(jobs, count), strict=True):
+                    own[huge] = exact[huge]
+        return found
 
     def as_tables(self, counts: np.ndarray) -> np.ndarray:
         """Counts by the layout's cells as the design's table, with its gaps."""

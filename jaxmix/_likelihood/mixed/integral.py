@@ -13,12 +13,14 @@ from jaxtyping import Float
 from scipy import sparse
 from scipy.special import logsumexp, roots_hermitenorm
 
+from jaxmix._hardware import settings
 from jaxmix._likelihood.coefficients import Coefficients, Vector
 from jaxmix._likelihood.mixed.local import Local, Slots
 from jaxmix._likelihood.mixed.mode import Mode
 
-# A second difference over this move of a predictor is good to about seven digits.
-_STEP = 1e-3
+# A second difference over this move of a predictor is good to about seven digits, or in float32
+# three.
+_STEP, _STEP_IN_SINGLE = 1e-3, 6e-2
 
 
 class Nodes(NamedTuple):
@@ -32,7 +34,7 @@ class Integral:
     """The integral around one mode. With more than one node, each unit has one draw."""
 
     def __init__(self, local: Local, mode: Mode, nodes: int) -> None:
-        self.local, self.mode = local, mode
+        self.local, self.mode, self.single = local, mode, settings.single()
         draws, slope = mode.draws, mode.slope
         self.nodes: Nodes | None = None
         # The derivatives of the value in the mode, and in the log of the SD about it.
@@ -90,13 +92,13 @@ class Integral:
         It is half the second derivative of the gradient, summed along the axes of the covariance.
         """
         local, mode = self.local, self.mode
-        by_slot = np.zeros_like(mode.slots)
+        size, by_slot = _STEP_IN_SINGLE if self.single else _STEP, np.zeros_like(mode.slots)
         by_row = {name: np.zeros_like(x) for name, x in mode.slope.by_row.items()}
         for least, axis in enumerate(np.moveaxis(self.roots, 2, 0), 1):
             length = np.linalg.norm(axis, axis=1)
-            step = _STEP * axis / np.maximum(length, 1e-300)[:, None]
+            step = size * axis / np.maximum(length, 1e-300)[:, None]
             ahead, behind = (local(mode.theta, mode.slots + x, least) for x in (step, -step))
-            weight = self._unit_stretch * (length / _STEP) ** 2 / 2
+            weight = self._unit_stretch * (length / size) ** 2 / 2
             by_slot += weight[:, None] * (ahead.by_slot + behind.by_slot - 2 * mode.slope.by_slot)
             for name, here in mode.slope.by_row.items():
                 second = ahead.by_row[name] + behind.by_row[name] - 2 * here

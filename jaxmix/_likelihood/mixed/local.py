@@ -12,6 +12,7 @@ from jaxtyping import Float
 from scipy import sparse
 
 from jaxmix._errors import ModelError
+from jaxmix._hardware import settings
 from jaxmix._likelihood.binding import Binding
 from jaxmix._likelihood.coefficients import Vector
 from jaxmix._likelihood.mixed.precision import Partition
@@ -23,6 +24,11 @@ Slots = Float[np.ndarray, "unit slot"]
 _MOST_SLOTS, _MOST_ENTRIES = 500, 200_000_000
 # Central differences of an exact gradient over this step are good to about nine digits.
 _STEP = 1e-4
+_STEP_IN_SINGLE = 2e-2  # four digits, in float32
+
+
+def _step() -> float:
+    return _STEP_IN_SINGLE if settings.single() else _STEP
 
 
 class Slope(NamedTuple):
@@ -110,22 +116,22 @@ class Local:
         """The negative Hessian of each unit's log-likelihood."""
         columns = [
             self(theta, slots - step, least).by_slot - self(theta, slots + step, least).by_slot
-            for least, step in enumerate(_STEP * np.eye(self.width), 1)
+            for least, step in enumerate(_step() * np.eye(self.width), 1)
         ]
-        found = np.stack(columns, axis=2) / (2 * _STEP)
+        found = np.stack(columns, axis=2) / (2 * _step())
         return np.asarray((found + found.swapaxes(1, 2)) / 2)
 
     def mixed(self, theta: Vector, slots: Slots, along: Slots) -> Vector:
         """How the gradient in `theta` changes along a move of the slots."""
-        step = _STEP / max(np.abs(along).max(), 1e-300)
+        step = _step() / max(np.abs(along).max(), 1e-300)
         ahead, behind = (self(theta, slots + x * along).by_row for x in (step, -step))
         return self.in_theta({name: ahead[name] - behind[name] for name in ahead}) / (2 * step)
 
     def pulls(self, theta: Vector, slots: Slots) -> Float[np.ndarray, "slot fixed"]:
         """How the gradient in every slot changes with each fixed coefficient."""
-        steps = _STEP * np.eye(len(theta))[: self.coefficients.n_fixed]
+        steps = _step() * np.eye(len(theta))[: self.coefficients.n_fixed]
         found = [self(theta + x, slots).by_slot - self(theta - x, slots).by_slot for x in steps]
-        return np.reshape(found, (len(steps), slots.size)).T / (2 * _STEP)
+        return np.reshape(found, (len(steps), slots.size)).T / (2 * _step())
 
     def in_theta(self, by_row: dict[str, np.ndarray]) -> Vector:
         """A gradient in the predictors as one in `theta`."""

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxmix._batches import whole_number
 from jaxmix._errors import ModelError
+from jaxmix._hardware import settings
 from jaxmix._likelihood.binding import Binding
 from jaxmix._likelihood.coefficients import Vector
 from jaxmix._likelihood.engine import CRAMPED, MOST_REFUSALS, OutOfRoom
@@ -55,8 +56,12 @@ class Marginal:
     def at(self, theta: Vector, narrowing: bool = False) -> Integral | None:
         """The integral, or None where the effects have no mode."""
         known = [x for x in (self._best, self._last) if x is not None]
+        if stale := [x for x in known if x.single != settings.single()]:
+            # Differences must not mix the two precisions, but either gives the other a start.
+            self._best = self._last = None
+            known = stale
         for found in known:
-            if np.array_equal(found.mode.theta, theta):
+            if np.array_equal(found.mode.theta, theta) and not stale:
                 return found
         near = min(known, key=lambda x: np.abs(x.mode.theta - theta).max(), default=None)
         local, theta = self.local, np.array(theta)
@@ -119,7 +124,8 @@ class Marginal:
 
     def refine(self, theta: Vector) -> bool:
         """Take more nodes if they are needed here, and say whether they were."""
-        if not self._chosen or 2 * self.nodes > MOST_NODES or self.error(theta) < _ACCURACY:
+        accuracy = max(_ACCURACY, 1e-7 * self.local.units * settings.single())
+        if not self._chosen or 2 * self.nodes > MOST_NODES or self.error(theta) < accuracy:
             return False
         self.nodes, self._best, self._last = 2 * self.nodes - 1, None, None
         return True

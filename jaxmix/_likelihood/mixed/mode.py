@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from jaxmix._hardware import settings
 from jaxmix._likelihood.coefficients import Vector
 from jaxmix._likelihood.mixed.local import Local, Slope, Slots
 from jaxmix._likelihood.mixed.precision import Precision, split
@@ -53,6 +54,10 @@ def find_mode(local: Local, theta: Vector, near: Mode | None) -> Mode | None:
         return None if near is None else find_mode(local, theta, None)
 
     before, fresh = np.inf, False
+    # The gain at which it ends, that below which rounding may stall it, and the value's error.
+    least, floor, error = _GAIN, 1e-14, 1e-13
+    if settings.single():
+        least, floor, error = 1e-12 * len(draws), 1e-8 * len(draws), 1e-5
     for _ in range(_MOST_STEPS):
         if precision is None:
             precision, fresh = _stepper(local, parts, local.curvature(theta, slots)), True
@@ -61,16 +66,16 @@ def find_mode(local: Local, theta: Vector, near: Mode | None) -> Mode | None:
         gradient = reach.T @ slope.by_slot.ravel() - draws
         step = precision.solve(gradient)
         gain = gradient @ step
-        if gain < _GAIN or (gain < 1e-14 and gain > before / 2):
+        if gain < least or (gain < floor and gain > before / 2):
             break
         # Steps that an old curvature still needs, against the passes that a new one takes.
-        slow = gain > before * min(np.exp(np.log(_GAIN / gain) / (2 * local.width + 3)) ** 0.7, 0.5)
-        if slow and not fresh and gain > 1e-14:
+        slow = gain > before * min(np.exp(np.log(least / gain) / (2 * local.width + 3)) ** 0.7, 0.5)
+        if slow and not fresh and gain > floor:
             precision, before = None, np.inf
             continue
         step *= min(1, _LONGEST_MOVE / max(np.abs(reach @ step).max(), 1e-300))
         for _ in range(_MOST_HALVINGS):
-            if (trial := at(draws + step))[0] > value - 1e-9 - 1e-13 * abs(value):
+            if (trial := at(draws + step))[0] > value - 1e-9 - error * abs(value):
                 break
             step /= 2
         else:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxmix import _batches
-from jaxmix._compile import in_float64
+from jaxmix._compile import in_float64, verb
 from jaxmix._errors import FitWarning, JaxmixError, ModelError, counted, suggestion, warn
 from jaxmix._estimators.checks import positive_number
 from jaxmix._inference import journal
@@ -95,10 +95,12 @@ class Plan:
     replicates: int
     cell: float
 
-    @in_float64
+    @verb
     def run(self, path: Any, progress: bool | None) -> Evaluation:
         with journal.Journal(path, self._settings, self._read, _FORMAT) as kept:
-            records = kept.fill(len(self.scenarios), self.replicates, self._batches, progress)
+            records = kept.fill(
+                len(self.scenarios), self.replicates, self._batches, progress, self.seed, True
+            )
         found = Evaluation(self.scenarios, self.methods, records)
         if failed := [x for each in records for r in each for x in r["fits"] if x["fault"]]:
             warn(

@@ -5,10 +5,10 @@ import functools
 import math
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import Float, UInt8
 
+from jaxmix._compile import placed
 from jaxmix._errors import DataError, DataWarning, ModelError, warn
 from jaxmix._kernels.field import Waves, spectrum
 from jaxmix._kernels.walk import Ground
@@ -43,7 +43,7 @@ class Arena:
 
     @functools.lru_cache(maxsize=4)  # noqa: B019 - few arenas are ever made
     def ground(self, weights: tuple[float, ...]) -> Ground:
-        return jax.device_put(Ground.of(self.kinds, np.array(weights)))
+        return placed(Ground.of(self.kinds, np.array(weights)))
 
     @functools.cached_property
     def _blocks(self) -> tuple[int, Points]:

@@ -9,6 +9,8 @@ from jaxtyping import Float
 from scipy.special import ndtri
 
 from jaxmix import _batches
+from jaxmix._compile import hot, placed
+from jaxmix._hardware import layout
 from jaxmix._kernels.shapes import round_up
 from jaxmix._kernels.walk import QUANTILES, Gait, Walkers, walk
 from jaxmix.tracks._simulator.arena import Arena
@@ -16,8 +18,7 @@ from jaxmix.tracks._simulator.scenario import Scenario
 
 # On a CPU, as many as keep their part of the grid in the cache.
 _LANES_ON_CPU, _MOST_LANES = 256, 1 << 16
-# Not `compiled`: its lighter optimisation leaves these loops without vector instructions.
-_walk = jax.jit(walk, static_argnames=("kept", "candidates", "pulled"))
+_walk = hot(walk, static_argnames=("kept", "candidates", "pulled"), thorough=True)
 
 Walked = tuple[Float[np.ndarray, "walker 2"], Float[np.ndarray, "2 place walker"]]
 
@@ -36,7 +37,7 @@ class Movement:
             scenario.pull,
             scenario.territory / arena.cell,
         )
-        self._gait = jax.device_put(Gait._make(np.asarray(x, np.float32) for x in parts))
+        self._gait = placed(Gait._make(np.asarray(x, np.float32) for x in parts))
         self._ground = arena.ground(tuple(weights))
         self._options = {
             "kept": scenario.season * scenario.steps_per_day,
@@ -49,7 +50,7 @@ class Movement:
         walkers = jax.tree.map(lambda *x: np.concatenate(x, axis=-1), *each)
         total = len(walkers.x)
         lanes = min(round_up(total, bits=1, least=_LANES_ON_CPU), _MOST_LANES)
-        lanes = _LANES_ON_CPU if _batches.on_cpu() else lanes
+        lanes = lanes if layout.wide() else _LANES_ON_CPU
         ends = np.empty((2, total), np.float32)
         paths = np.empty((2, self._options["kept"] + 1, total), np.float32)
         paths[:, 0] = walkers.x, walkers.y
@@ -62,6 +63,7 @@ class Movement:
             ends[:, span.start : span.stop], paths[:, 1:, span.start : span.stop] = last, path
 
         spans = _batches.spans(total, lanes)
-        list((_batches.in_threads if _batches.has_cores() and len(spans) > 1 else map)(run, spans))
+        threaded = _batches.has_cores() and len(spans) > 1
+        list(_batches.in_threads(run, spans, apart=True) if threaded else map(run, spans))
         cuts = itertools.pairwise(np.cumsum([0, *(len(x.x) for x in each)]))
         return [(ends[:, a:b].T, paths[..., a:b]) for a, b in cuts]

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from jaxmix import _batches
-from jaxmix._compile import in_float64
-from jaxmix._errors import ModelError
+from jaxmix._compile import verb
+from jaxmix._errors import ModelError, counted
+from jaxmix._hardware import layout, memory
 from jaxmix._inference.progress import Counter
 from jaxmix.tracks._geo.habitat import Habitat
 from jaxmix.tracks._geo.rasters import read_habitat
@@ -24,7 +25,7 @@ from jaxmix.tracks._simulator.scenario import MOST_PLACES, Scenario, scenario_of
 _WALKERS_AT_ONCE = 2000  # on a CPU; they only need to fill its programs
 
 
-@in_float64
+@verb
 def simulate(
     scenario: str | Scenario = "A",
     *,
@@ -56,10 +57,11 @@ def simulate(
     if habitat is not None and chosen.preferences is None:
         raise ModelError("These animals ignore habitat. Give preferences=, or leave habitat= out.")
     simulator, found = Simulator(chosen, region, habitat, seed), list[Simulation]()
+    simulator.require(count, bool(paths))
     run = functools.partial(simulator, paths=bool(paths))
     spans = _batches.spans(count, simulator.batch_size(count))
     with Counter(progress, count, "Populations") as tick:
-        for batch in _batches.in_threads(run, spans) if len(spans) > 1 else [run(spans[0])]:
+        for batch in _batches.in_threads(run, spans, True) if len(spans) > 1 else [run(spans[0])]:
             found += batch
             tick(len(batch))
     return found[0] if replicates is None else found
@@ -95,9 +97,16 @@ class Simulator:
             )
         self._move = Movement(self.arena, scenario, self._weights)
 
+    def require(self, replicates: int, paths: bool) -> None:
+        """Refuse more results than the memory budget holds."""
+        years = self._scenario.years
+        each = years * (64 * (self._walkers + self._scenario.transects) + 8 * self._places * paths)
+        what = f"Keeping {counted(replicates, 'population')}{' with their paths' * paths}"
+        memory.require_on_host(replicates * each, what, "Ask for fewer replicates or years.")
+
     def batch_size(self, replicates: int) -> int:
         most = _batches.batch_size(None, 32 * self._places)
-        if _batches.on_cpu():
+        if not layout.wide():
             most = min(most, math.ceil(_WALKERS_AT_ONCE / self._walkers))
         rounds = math.ceil(replicates / most / _batches.workers())
         return math.ceil(replicates / rounds / _batches.workers())

@@ -1,0 +1,100 @@
+"""The one memory budget, from which every chunk takes its size.
+
+It covers the arrays that a verb makes: its programs' inputs and working space, and its results.
+"""
+
+import contextlib
+import functools
+import math
+import os
+from pathlib import Path
+from typing import Any
+
+from jaxmix._errors import MemoryBudgetError
+from jaxmix._hardware import cluster, devices, settings
+
+# The rest is left to Python, the compiler, and the user's own tables.
+_SHARE = 0.75
+_GROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def shown(size: float) -> str:
+    """An amount as a user would write it, rounded up to two digits."""
+    unit = 10 ** max(math.floor(math.log10(max(size, 1))) - 1, 0)
+    size = math.ceil(size / unit) * unit
+    power = min(max(len(str(size)) - 1, 3) // 3, 4)
+    return f"{size / 1000**power:,g} {' kMGT'[power]}B"
+
+
+@functools.cache
+def of_host() -> tuple[int, str]:
+    """The memory that this process can count on, and what sets that."""
+    import psutil
+
+    found = [(psutil.virtual_memory().total, "this machine's memory")]
+    for path in _GROUP_LIMITS:
+        with contextlib.suppress(OSError, ValueError):
+            found.append((int(Path(path).read_text()), "the container's limit"))
+    with contextlib.suppress(KeyError, ValueError):
+        each = os.environ.get("SLURM_MEM_PER_NODE") or (
+            int(os.environ["SLURM_MEM_PER_CPU"]) * int(os.environ["SLURM_CPUS_ON_NODE"])
+        )
+        # SLURM's 0 stands for all that the node has.
+        found += [(int(each) << 20, "the SLURM job's memory")] * (int(each) > 0)
+    return min(found)
+
+
+@functools.cache
+def _of_accelerator(device: Any) -> int | None:
+    return (device.memory_stats() or {}).get("bytes_limit")
+
+
+def source() -> tuple[int, str]:
+    """The budget of each device, and where it comes from."""
+    if (given := settings.asked("memory")) is not None:
+        return given, "as asked"
+    if not devices.on_cpu() and (own := _of_accelerator(devices.chosen()[0])):
+        return int(_SHARE * own), f"{_SHARE:.0%} of what JAX has on the device"
+    size, reason = of_host()
+    if (neighbours := cluster.neighbours()) > 1:
+        reason += f", shared by {neighbours} processes"
+    return int(_SHARE * size / neighbours), f"{_SHARE:.0%} of {reason}"
+
+
+def _sharers() -> int:
+    """A CPU's devices all draw on the same memory."""
+    return settings.current().shares * (len(devices.chosen()) if devices.on_cpu() else 1)
+
+
+def room() -> int:
+    """The bytes that the job in hand may take on each of its devices."""
+    return source()[0] // _sharers()
+
+
+def fitting(bytes_each: int) -> int:
+    """The largest power of two of some things that has `room`, or else 1."""
+    return 1 << max((room() // max(bytes_each, 1)).bit_length() - 1, 0)
+
+
+def itemsize() -> int:
+    """The bytes of one number in a hot program."""
+    return 4 if settings.single() else 8
+
+
+def _refuse(needed: float, budget: int, what: str, advice: str) -> None:
+    if needed > budget:
+        raise MemoryBudgetError(
+            f"{what} needs {shown(needed)} of memory, and the budget is {shown(budget)}. {advice} "
+            "Or raise the budget with jaxmix.using(memory=...) or --memory, if there is more.",
+            math.ceil(needed),
+        )
+
+
+def require(size: float, what: str, advice: str) -> None:
+    """Refuse work whose smallest chunk is larger than its `room`."""
+    _refuse(size * _sharers(), source()[0], what, advice)
+
+
+def require_on_host(size: float, what: str, advice: str) -> None:
+    """Refuse results that are too large to keep."""
+    _refuse(size, source()[0] if devices.on_cpu() else int(_SHARE * of_host()[0]), what, advice)

@@ -1,0 +1,192 @@
+"""Deals an open model's sites into chunks, by the bounds that they need and the memory budget.
+
+A site's cost grows with the square of its bound, and most sites need far less than the busiest.
+Each width of grid is a program to compile, though, so widths come from a short ladder, and sites
+are spread over only as many rungs as pay for themselves.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Int
+
+from jaxmix import _batches
+from jaxmix._errors import counted
+from jaxmix._hardware import devices, layout, memory
+from jaxmix._kernels.shapes import round_up
+from jaxmix._likelihood.bounds import LADDER
+from jaxmix._likelihood.series import Series
+
+# For a function that is compiled whole, and so gains nothing by sharing widths with others.
+FINE_LADDER = tuple(sorted({*LADDER, 80, 96, 112, 192, 320, 384, 448, 640, 768, 896, 1280}))
+# For many fits, over which more programs pay for themselves, if each has so many sites and periods.
+_CLOSE_LADDER, _CLOSE_FROM = tuple(sorted({*LADDER, 48, 96, 192, 384, 768})), 2000
+
+_ACCELERATOR_CELLS = 1 << 19  # in one chunk's distributions of N
+_MATRIX_CELLS = 1 << 21  # in one matrix for each site of a chunk, which needs about eight
+_FEW_SITES, _FEW_STEPS = 8, 16  # below these, matrix products slow down, and segments save nothing
+_CHEAP = 128  # the widest grid on which it costs little to lose next to nothing
+_LINEAR_COST = 200  # the work for each N beside the matrix products, in columns of a matrix
+_WORTHWHILE = 0.15  # the share of the work that one more rung must save
+_LEAST_WORK = 2e6  # below this, compiling a rung takes longer than all that it would save
+_MOST_WASTE = 4e7  # the saving beyond which a rung always pays for its compilation
+
+
+class Batch(NamedTuple):
+    """Sites that are worked on together; -1 marks padding."""
+
+    width: int
+    bound: int
+    members: Int[np.ndarray, " site"]
+    segment: int = 0  # the most steps that a pass keeps at once; 0 for all
+
+
+def threads() -> int:
+    """How many chunks are in hand at once. One more than the cores covers the time in Python."""
+    return _batches.workers() + 1 if _batches.has_cores() and len(devices.chosen()) == 1 else 1
+
+
+def _kept(steps: int, segment: int) -> int:
+    """How many steps' worth a pass keeps: one segment, and the start of each of the others."""
+    return 2 * segment + steps // segment if segment else steps
+
+
+def _work(width: int) -> int:
+    return width * (width + _LINEAR_COST)
+
+
+def cost(batches: list[Batch]) -> int:
+    """The work of one step of these batches, in multiplications."""
+    return sum(len(batch.members) * _work(batch.width) for batch in batches)
+
+
+class Planner:
+    """Deals sites into batches. It keeps to the rungs that it has used, which are compiled."""
+
+    def __init__(
+        self,
+        series: Series,
+        ceiling: int,
+        chunk_cells: int | None = None,
+        ladder: tuple[int, ...] = LADDER,
+        repeated: bool = False,
+    ) -> None:
+        self._close = repeated and len(series.last) * series.periods >= _CLOSE_FROM
+        self.cheap = 0 if self._close else _CHEAP
+        self.ceiling, self._dense = ceiling, series.matrices_by_site
+        sites = len(series.last)
+        top = -(-(ceiling + 1) // 32) * 32
+        self._bits = 1 if ladder is LADDER else 5
+        ladder, chunk_cells = (_CLOSE_LADDER, 768) if self._close else (ladder, chunk_cells)
+        self._ladder = np.array([*(width for width in ladder if width < top), top])
+        # Small chunks follow the sites' needs closely, and large ones have less overhead.
+        self._sites, self._chunk_cells = sites, chunk_cells or (2048 if sites <= 256 else 4096)
+        self._rungs: set[int] = set(self._ladder.tolist()) if self._close else set()
+        self._series, self._shapes = series, dict[tuple[int, ...], tuple[int, int]]()
+
+    def _fastest(self, width: int) -> int:
+        """The sites in a chunk, memory aside."""
+        sites = -(-self._sites // max(len(devices.chosen()), self._series.kind.max() + 1))
+        if layout.wide():
+            return round_up(min(_ACCELERATOR_CELLS // width, sites), bits=self._bits, least=8)
+        fitting = round_up(self._chunk_cells // width, bits=1, least=4 if self._close else 8)
+        if self._dense:
+            fitting = min(fitting, max(_MATRIX_CELLS // (self._dense * width**2), 1))
+        return min(fitting, round_up(int(sites), bits=self._bits, least=8))
+
+    def _shape(self, width: int) -> tuple[int, int]:
+        """The sites in a chunk and the steps in a segment. Sites give way first, down to a few."""
+        room = memory.room() // threads() // memory.itemsize()
+        if (key := (width, room, len(devices.chosen()))) not in self._shapes:
+            cost, steps = self._series.cost(width), self._series.steps
+            size, segment = self._fastest(width), 0
+            while size > 1 and cost.of(size, _kept(steps, segment)) > room:
+                if size <= _FEW_SITES and not segment and steps > _FEW_STEPS:
+                    segment = math.isqrt(steps)
+                else:
+                    size = 1 << (size - 1).bit_length() - 1
+            if cost.of(size, steps) > room and steps > _FEW_STEPS:
+                segment = math.isqrt(steps)
+            self._shapes[key] = size, segment
+        return self._shapes[key]
+
+    def _size(self, width: int) -> int:
+        return self._shape(width)[0]
+
+    def require(self, need: int) -> None:
+        """Refuse a bound on which even one site would not fit the memory budget."""
+        width = int(self._ladder[np.searchsorted(self._ladder, min(need, self.ceiling) + 1)])
+        steps = self._series.steps
+        least = self._series.cost(width).of(
+            1, _kept(steps, math.isqrt(steps) * (steps > _FEW_STEPS))
+        )
+        memory.require(
+            least * memory.itemsize() * threads(),
+            f"An open model with room for {width - 1:,} animals at a site, over "
+            f"{counted(steps, 'step')},",
+            "Leave out the sites with the largest counts, or take fewer periods.",
+        )
+
+    def _batch(self, width: int, members: np.ndarray) -> Batch:
+        return Batch(width, min(width - 1, self.ceiling), members, self._shape(width)[1])
+
+    def _deal(self, rungs: set[int], fits: np.ndarray) -> list[tuple[int, int, int]]:
+        """Each batch's width and its slice of the sites, which are in falling order of need."""
+        batches, first, widths = [], 0, sorted(rungs)
+        sizes = functools.cache(self._size)
+        while first < len(fits):
+            width = next(width for width in widths if width >= fits[first])
+            batches.append((width, first, first + sizes(width)))
+            first += sizes(width)
+        return batches
+
+    def _cost(self, rungs: set[int], fits: np.ndarray) -> float:
+        return sum((stop - first) * _work(w) for w, first, stop in self._deal(rungs, fits))
+
+    def snug(self, sites: Int[np.ndarray, " site"], needs: Int[np.ndarray, " site"]) -> list[Batch]:
+        """`plan` for a program that is compiled whole, so that each width can have its own size."""
+        rung = np.searchsorted(self._ladder, np.minimum(needs, self.ceiling) + 1)
+        fits = self._ladder[rung]
+        while len((found := np.unique(fits, return_counts=True))[0]) > 1:
+            widths, work = found[0], np.array([_work(x) for x in found[0]])
+            extra = found[1][:-1] * np.diff(work)
+            if extra.min() > _WORTHWHILE / 2 * max(found[1] @ work, _LEAST_WORK):
+                break
+            fits[fits == widths[extra.argmin()]] = widths[extra.argmin() + 1]
+        self.require(int(fits.max()) - 1)
+        batches = []
+        for width in np.unique(fits)[::-1].tolist():
+            count = -(-len(own := sites[fits == width]) // self._size(width))
+            own = np.pad(own, (0, -len(own) % count), constant_values=-1).reshape(count, -1)
+            batches += [self._batch(width, x) for x in own]
+        return batches
+
+    def plan(self, sites: Int[np.ndarray, " site"], needs: Int[np.ndarray, " site"]) -> list[Batch]:
+        """Batches in which each site has at least the bound that it needs, up to the ceiling."""
+        order = np.argsort(-needs, kind="stable")
+        fits = self._ladder[
+            np.searchsorted(self._ladder, np.minimum(needs[order], self.ceiling) + 1)
+        ]
+        if max(self._rungs, default=0) < fits[0]:
+            self._rungs.add(int(fits[0]))
+        # The narrowest grid is for when every site fits it: beside wider ones it saves little.
+        added = {
+            int(max(width, min(fits[0], LADDER[1]))) for width in np.unique(fits)
+        } - self._rungs
+        # Start with every rung that is called for, and drop those that save too little.
+        while added:
+            whole = self._cost(self._rungs | added, fits)
+            without, width = min((self._cost(self._rungs | added - {w}, fits), w) for w in added)
+            if without - whole > min(_WORTHWHILE * without, _MOST_WASTE):
+                break
+            added.remove(width)
+        self._rungs |= added
+        self.require(int(fits[0]) - 1)
+        batches, kinds = [], self._series.kind[sites[order]]
+        for own in (kinds == kind for kind in np.unique(kinds)):
+            dealt = self._deal(self._rungs, fits[own])
+            padded = np.append(sites[order][own], np.full(dealt[-1][2], -1))
+            batches += [self._batch(width, padded[first:stop]) for width, first, stop in dealt]
+        return batches
