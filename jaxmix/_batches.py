@@ -5,6 +5,7 @@ import concurrent.futures
 import contextlib
 import contextvars
 import functools
+import os
 import queue
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -75,6 +76,24 @@ def spans(count: int, size: int) -> list[range]:
 def has_cores() -> bool:
     """Whether the caller has the machine to itself, and is not one of `in_threads`' jobs."""
     return not _SHARING.get()
+
+
+def chunks_at_once() -> int:
+    """How many chunks of one sum are in hand. One more than the cores covers the time in Python."""
+    return workers() + 1 if has_cores() and len(devices.chosen()) == 1 else 1
+
+
+@functools.cache
+def _pool(process: int, threads: int) -> concurrent.futures.ThreadPoolExecutor:
+    """The threads of one process: a fork has none of its parent's."""
+    return concurrent.futures.ThreadPoolExecutor(threads)
+
+
+def side_by_side(function: Callable[[_T], _R], chunks: Sequence[_T]) -> list[_R]:
+    """A function of each chunk of one sum, on as many cores as the caller has to itself."""
+    if len(chunks) < 2 or (threads := chunks_at_once()) < 2:
+        return list(map(function, chunks))
+    return list(_pool(os.getpid(), threads).map(inherited(function), chunks))
 
 
 @functools.cache

@@ -13,7 +13,7 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 import numpy as np
 
-from jaxmix._hardware import cluster, devices, layout, settings
+from jaxmix._hardware import cluster, devices, layout, memory, settings
 from jaxmix._hardware.layout import Layout
 from jaxmix._kernels.shapes import round_up
 
@@ -27,7 +27,7 @@ _TUNING = {
     "xla_backend_optimization_level": 1,
     "xla_cpu_parallel_codegen_split_count": 4,
 }
-_MOST_ROWS = 1 << 14
+_MOST_ROWS = _SMALL = 1 << 14
 
 
 @contextlib.contextmanager
@@ -152,7 +152,12 @@ def _on_host(values: Any) -> np.ndarray:
 def placed(tree: Any, sharded: bool = False) -> Any:
     """A hot program's argument on its device. If `sharded`, its first axis is cut among them."""
     some = devices.chosen()
+    size = memory.stored_bytes(tree) // (len(some) if sharded else 1)
+    memory.require(size, "Holding these data", "Take fewer sites, or fewer terms.")
     with _hot_context(some):
+        if len(some) == 1 and not layout.wide():
+            # A CPU takes a small array from NumPy many times over sooner than it could place it.
+            return jax.tree.map(lambda x: x if np.size(x) < _SMALL else jax.device_put(x), tree)
         return jax.device_put(tree, layout.sharding(some) if sharded and len(some) > 1 else None)
 
 

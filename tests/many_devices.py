@@ -7,6 +7,7 @@ import json
 import sys
 import warnings
 
+import jax
 import numpy as np
 import programs
 
@@ -44,8 +45,8 @@ def study(replicates, **options):
     return found.estimates.select_dtypes(float).to_numpy().ravel().tolist()
 
 
-def bootstrap():
-    found = jm.bootstrap(jm.fit(CLOSED, closed_counts(31)), replicates=83, seed=1)
+def bootstrap(**options):
+    found = jm.bootstrap(jm.fit(CLOSED, closed_counts(31)), replicates=83, seed=1, **options)
     return found.replicates.select_dtypes(float).to_numpy().ravel().tolist()
 
 
@@ -71,12 +72,14 @@ WORK = {
 
 
 def done(name):
-    """A result, with the most devices that each hot program had, and the calls that were made."""
+    """A result, with each hot program's devices, and how much work the programs were sent."""
     with warnings.catch_warnings(), programs.recorded() as calls:
         warnings.simplefilter("ignore", jm.SamplingWarning)
         result = WORK[name]()
     ways = {x.name: len(x.kwargs["layout_"].devices) for x in calls}
-    return {"result": result, "devices": ways, "calls": len(calls)}
+    sent = sum(np.size(x) for call in calls for x in jax.tree.leaves(call.args[1:]))
+    homes = len({x.devices for x in calls})
+    return {"result": result, "devices": ways, "calls": len(calls), "numbers": sent, "homes": homes}
 
 
 if __name__ == "__main__":

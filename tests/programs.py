@@ -15,6 +15,7 @@ class Call(NamedTuple):
     args: tuple
     kwargs: dict
     single: bool
+    devices: tuple
 
     @property
     def name(self):
@@ -34,7 +35,7 @@ def recorded():
     def noting(program, some, args, kwargs):
         found = run(program, some, args, kwargs)
         if program._hot:
-            calls.append(Call(program, args, kwargs, settings.single()))
+            calls.append(Call(program, args, kwargs, settings.single(), some))
         return found
 
     with mock.patch.object(_compile.Program, "_run", noting):

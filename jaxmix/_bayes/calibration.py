@@ -14,7 +14,7 @@ from jaxmix import _batches
 from jaxmix._bayes import priors as prior_terms
 from jaxmix._bayes.sample import checked, sampled
 from jaxmix._compile import verb
-from jaxmix._errors import JaxmixError, ModelError
+from jaxmix._errors import JaxmixError, MemoryBudgetError, ModelError
 from jaxmix._hardware.settings import changed
 from jaxmix._inference.progress import Counter
 from jaxmix._likelihood.recount import recounted
@@ -59,6 +59,8 @@ def ranks(
             survey = Simulator(binding, thetas[i], seed, batch_size=1)([i])
             data = recounted(binding, *survey.data(0))
             found = sampled(data, terms, {}, None, settings._replace(seed=seeds[i]), False)
+        except MemoryBudgetError:
+            raise
         except JaxmixError:
             return [np.nan] * (len(truths[i]) + 2)
         picks, random = found._sets.picks(RANKS - 1), np.random.default_rng(seeds[i])

@@ -34,6 +34,14 @@ class Settings(NamedTuple):
     warmup: int
     acceptance: float
 
+    def require_room(self, coefficients: int, effects: int) -> None:
+        """Refuse more draws than the memory budget holds."""
+        memory.require_on_host(
+            24 * (3 * coefficients + effects + 6) * self.chains * max(self.draws, self.warmup),
+            f"Keeping {counted(self.chains, 'chain')} of {self.draws:,} draws",
+            "Ask for fewer.",
+        )
+
 
 class Guide(Protocol):
     """What the chains ask of a model. A target has the members of `Target` that `Team` uses."""
@@ -74,12 +82,7 @@ class Chains:
         self._size = len(self._target.centre) + guide.n_draws
         self._positions = np.zeros((settings.chains, self._size))
         self._log_steps = np.zeros(settings.chains)
-        kept = 2 * len(self._target.centre) + len(self._target.space.base) + guide.n_draws + 6
-        memory.require_on_host(
-            3 * 8 * kept * settings.chains * max(settings.draws, settings.warmup),
-            f"Keeping {counted(settings.chains, 'chain')} of {settings.draws:,} draws",
-            "Ask for fewer.",
-        )
+        settings.require_room(len(self._target.space.base), guide.n_draws)
 
     def _place(self, target: Any, positions: np.ndarray) -> None:
         """Take up a target, with each chain as near to its position as the posterior allows."""

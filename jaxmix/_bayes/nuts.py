@@ -17,7 +17,7 @@ from jaxtyping import Float
 from jaxmix._bayes.target import Target
 from jaxmix._compile import hot
 from jaxmix._hardware import layout
-from jaxmix._likelihood.shards import stored_bytes
+from jaxmix._hardware.memory import stored_bytes
 
 DEEPEST = 10
 _BLOCK, _SECONDS = 64, 0.25  # the most that one call takes on

@@ -143,6 +143,7 @@ def sampled(
     coefficients = binding.coefficients
     if len(held) == len(coefficients.names):
         raise ModelError("Every coefficient is fixed, so there is nothing to sample. Use `fit`.")
+    settings.require_room(len(coefficients.names), coefficients.n_draws)
     points = [coefficients.moved(x, held) for x in starts(binding)]
     check_scale(binding, points[0], "fixed")
     with Counter(

@@ -92,6 +92,7 @@ def run(config: Path, folder: Path | None, as_json: bool, cache: bool, **overrid
 
     \b
     Other sections, none of which is needed:
+      [simulate]               # surveys of known species, in place of [data]
       [protocol]               # the detection settings that all models share
       [select]                 # rank every submodel of the largest model
       [bootstrap]              # test the fits, and find intervals

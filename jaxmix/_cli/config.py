@@ -168,6 +168,17 @@ class SimulationSection(Section):
     seed: _Seed = 0
 
 
+class SimulateSection(Section):
+    """Surveys to analyse in place of [data]. A list of true values has one for each species."""
+
+    design: DesignSection
+    regions: dict[str, list[Any]] = {}
+    model: PartsSection = PartsSection()
+    species: list[str] = []
+    coef: dict[str, float | list[float]]
+    seed: _Seed = 0
+
+
 class StudySection(SimulationSection):
     """The other arguments of `study`."""
 
@@ -260,6 +271,7 @@ class Config(Section):
 
     title: str | None = None
     data: DataSection = DataSection()
+    simulate: SimulateSection | None = None
     protocol: dict[str, Any] = {}
     report: ReportSection = ReportSection()
     model: Annotated[list[ModelSection], _OneOrMany] = []
@@ -293,6 +305,8 @@ def read_config(path: Path) -> Config:
         raise ConfigError(f"In {path.name}, {_first_fault(error)}") from None
     if len(config.models) < len(config.model):
         raise ConfigError(f"In {path.name}, two models have the same name. Rename one.")
+    if config.simulate is not None and config.data != DataSection():
+        raise ConfigError(f"In {path.name}, [simulate] takes the place of [data]. Leave one out.")
     return config
 
 

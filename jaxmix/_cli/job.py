@@ -39,6 +39,8 @@ class Job:
     @property
     def of_many_species(self) -> bool:
         """Whether [data] names several columns of counts. A BBS release has no columns to name."""
+        if self.config.simulate is not None:
+            return bool(self.config.simulate.species)
         in_release = (self.species or self.config.data.species) is not None
         return isinstance(self.config.data.count, list | dict) and not in_release
 
@@ -63,6 +65,15 @@ class Job:
 
     def _read(self) -> dict[str, Counts | Detections]:
         section, file = self.config.data, self.data_file
+        if self.config.simulate is not None:
+            from jaxmix._cli import simulate_section
+
+            if file or self.species:
+                raise ConfigError(
+                    f"{self.path.name} simulates its data, so leave out --data and --species."
+                )
+            with self.within("[simulate]"):
+                return simulate_section.datasets(self.config)
         if file is None:
             if section.file is None:
                 name = self.path.name

@@ -48,6 +48,8 @@ class Report(Findings):
             return
         if wanted.totals:
             self._totals()
+        elif wanted.trend and model.dynamics:
+            self._trend(None, None)
         if wanted.gives("exposed", model):
             self._exposed()
         if wanted.gives("density", model):
@@ -81,11 +83,14 @@ class Report(Findings):
         else:
             table = fit.by_period(level=level)
             self.table("periods", "Abundance by period", table)
-            try:
-                self.estimate("trend", fit.trend(table.index[0], table.index[-1], level=level))
-            except JaxmixError as error:
-                self.note(f"There is no trend. {error}")
+            self._trend(table.index[0], table.index[-1])
         self.estimate("chance_seen", fit.chance_seen(level=level))
+
+    def _trend(self, start: object, end: object) -> None:
+        try:
+            self.estimate("trend", self._fit.trend(start, end, level=self._wanted.level))
+        except JaxmixError as error:
+            self.note(f"There is no trend. {error}")
 
     def _exposed(self) -> None:
         fit, level = self._fit, self._wanted.level

@@ -13,6 +13,7 @@ class Wanted:
 
     level: float = 0.95
     totals: bool = True
+    trend: bool = False  # without the totals of every period, which take far longer
     profile: bool = False
     grid: str | None = None
     forecast: int = 0
@@ -46,7 +47,15 @@ class Wanted:
 
     def unmet(self, models: list[Model]) -> tuple[str, str] | None:
         """A setting that suits none of the models, with what it needs."""
-        for name in ("grid", "exposed", "density", "per", "effective_distance", "chi_square"):
+        for name in (
+            "grid",
+            "trend",
+            "exposed",
+            "density",
+            "per",
+            "effective_distance",
+            "chi_square",
+        ):
             needs = [lacks(name, model) for model in models]
             if getattr(self, name) not in (None, False) and all(needs):
                 return name, str(needs[0])
@@ -71,6 +80,8 @@ def lacks(name: str, model: Model) -> str | None:
     plot = model.detection._plot()
     if name == "grid":
         return None if model.abundance else "a model with abundance"
+    if name == "trend":
+        return None if model.dynamics else "a model with dynamics"
     if name == "exposed":
         return None if model.coverage else "a model with coverage"
     if name == "chi_square":

@@ -14,7 +14,7 @@ from jaxmix._data.table import Table, check_names, matching
 from jaxmix._data.values import Cells, is_numeric
 from jaxmix._errors import DataError, counted
 
-_NAME = "the table"
+_NAME, _FEW_COLUMNS = "the table", 8
 # What Polars and pandas call the unnamed first column of R's write.csv.
 _ROW_NAME_HEADERS = ("", "Unnamed: 0")
 
@@ -82,7 +82,9 @@ def _columns_of(source: Any) -> tuple[list[tuple[Any, Cells]], pd.Index]:
     if isinstance(source, pd.DataFrame):
         # After set_index or groupby, the keys are in the index.
         keys = [name for name in source.index.names if name is not None and name not in source]
-        columns = [(name, copy_cells(series)) for name, series in source.items()]
+        columns: list[tuple[Any, Cells]] = list(
+            zip(source.columns, _frame_cells(source), strict=True)
+        )
         columns += [(name, copy_cells(source.index.to_frame()[name])) for name in keys]
         return columns, source.index.copy()
     if is_polars(source) and hasattr(source, "lazy"):
@@ -94,6 +96,23 @@ def _columns_of(source: Any) -> tuple[list[tuple[Any, Cells]], pd.Index]:
         f"Cannot read a table from {type(source).__name__!r}. Give the path of a CSV file, a "
         "pandas or Polars frame, or a dict of columns."
     )
+
+
+def _frame_cells(frame: pd.DataFrame) -> list[Cells]:
+    """Copies of the columns. A table of species has hundreds of one type, which go together."""
+    by_type: dict[Any, list[int]] = {}
+    for i, dtype in enumerate(frame.dtypes):
+        plain = isinstance(dtype, np.dtype) and dtype.kind in "iuf"
+        by_type.setdefault(dtype.str if plain else i, []).append(i)  # type: ignore[union-attr]
+    found: dict[int, Cells] = {}
+    for places in by_type.values():
+        if len(places) > _FEW_COLUMNS:
+            found.update(
+                zip(places, np.array(frame.iloc[:, places].to_numpy().T, order="C"), strict=True)
+            )
+        else:
+            found.update((i, copy_cells(frame.iloc[:, i])) for i in places)
+    return [found[i] for i in range(len(found))]
 
 
 def _mapping_columns(source: Mapping[Any, Any]) -> tuple[list[tuple[Any, Cells]], pd.Index]:

@@ -62,6 +62,13 @@ def _size(jobs: Any) -> int:
     return len(jax.tree.leaves(jobs)[0])
 
 
+def _made_up(jobs: Any, size: int) -> Any:
+    """So many jobs, of which the further ones repeat the first."""
+    if not (spare := size - _size(jobs)):
+        return jobs
+    return jax.tree.map(lambda x: jnp.concatenate([x, jnp.repeat(x[:1], spare, 0)]), jobs)
+
+
 def mapped(
     function: Callable[[Any], Any], jobs: Any, bytes_each: int = 0, count: Any = None
 ) -> Any:
@@ -80,8 +87,7 @@ def mapped(
         real = jnp.clip((size if count is None else count) - first, 0, _size(own))
         return _on_one_device(function, own, bytes_each, real, layout._replace(devices=()))
 
-    if spare := -size % ways:
-        jobs = jax.tree.map(lambda x: jnp.concatenate([x, jnp.repeat(x[:1], spare, 0)]), jobs)
+    jobs = _made_up(jobs, size + (spare := -size % ways))
     mesh, cut = sharding(layout.devices).mesh, PartitionSpec(_AXIS)
     found = jax.shard_map(shard, mesh=mesh, in_specs=(cut,), out_specs=cut, check_vma=False)(jobs)
     return jax.tree.map(lambda x: x[:size], found) if spare else found
@@ -96,12 +102,13 @@ def _on_one_device(
             found = function(jax.tree.map(lambda x: jnp.asarray(x)[0], jobs))
         return jax.tree.map(lambda x: jnp.asarray(x)[None], found)
     if layout.room is not None:
-        most = max(layout.room // max(bytes_each, 1), 1)
-        # Equal turns leave no remainder, which would be a second program.
-        at_once = next(x for x in range(min(most, size), 0, -1) if size % x == 0)
-        at_once = at_once if 2 * at_once > min(most, size) else most
+        turns = -(-size // max(layout.room // max(bytes_each, 1), 1))
+        at_once = -(-size // turns)
+        jobs = _made_up(jobs, turns * at_once)
         with tracing(layout._replace(room=layout.room // at_once)):
-            return jax.lax.map(function, jobs, batch_size=at_once)
+            by_turn = jax.tree.map(lambda x: x.reshape(turns, at_once, *x.shape[1:]), jobs)
+            found = jax.lax.map(jax.vmap(function), by_turn)
+        return jax.tree.map(lambda x: x.reshape(turns * at_once, *x.shape[2:])[:size], found)
     with tracing(layout):
         return jax.lax.map(function, jobs) if count is None else _first(function, jobs, count)
 

@@ -10,6 +10,9 @@ import os
 from pathlib import Path
 from typing import Any
 
+import jax
+import numpy as np
+
 from jaxmix._errors import MemoryBudgetError
 from jaxmix._hardware import cluster, devices, settings
 
@@ -79,6 +82,12 @@ def fitting(bytes_each: int) -> int:
 def itemsize() -> int:
     """The bytes of one number in a hot program."""
     return 4 if settings.single() else 8
+
+
+def stored_bytes(tree: Any) -> int:
+    """What some arrays take as arguments of a hot program."""
+    most = itemsize()
+    return sum(np.size(x) * min(getattr(x, "itemsize", most), most) for x in jax.tree.leaves(tree))
 
 
 def _refuse(needed: float, budget: int, what: str, advice: str) -> None:

@@ -9,7 +9,15 @@ from jaxtyping import Float
 
 from jaxmix import _batches
 from jaxmix._compile import verb
-from jaxmix._errors import FitWarning, JaxmixError, ModelError, counted, listing, warn
+from jaxmix._errors import (
+    FitWarning,
+    JaxmixError,
+    MemoryBudgetError,
+    ModelError,
+    counted,
+    listing,
+    warn,
+)
 from jaxmix._hardware import cluster, memory
 from jaxmix._hardware.settings import Precision
 from jaxmix._inference.progress import Counter
@@ -151,6 +159,8 @@ class _Job:
         for i in np.flatnonzero(pending).tolist():
             try:
                 means[:, i] = _means(fit_of(i))
+            except MemoryBudgetError:
+                raise
             except JaxmixError:
                 usable[i], found.status[i] = False, "failed"
         return self._draws(surveys, found, means, usable, fit_of)

@@ -189,7 +189,7 @@ class Journal:
         The processes of a cluster share the replicates, and must agree on the `label`.
         """
         todo = [[r for r in range(replicates) if (i, r) not in self.done] for i in range(cases)]
-        own = map(cluster.mine, todo)
+        own = [cluster.mine(x) for x in todo]
         jobs = (job for i, numbers in enumerate(own) if numbers for job in batches(i, numbers))
         whole = cases * replicates
         with Counter(progress, whole, "Study", whole - sum(map(len, todo))) as counter:

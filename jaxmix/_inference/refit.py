@@ -8,7 +8,7 @@ from collections.abc import Mapping
 import numpy as np
 from jaxtyping import Float
 
-from jaxmix._errors import JaxmixError
+from jaxmix._errors import JaxmixError, MemoryBudgetError
 from jaxmix._formulas import parse_formula
 from jaxmix._inference.maximise import maximise, relabelled
 from jaxmix._inference.verdict import judge
@@ -107,6 +107,8 @@ class Refitter:
             return
         try:
             fit = self.fit(surveys, found, i)
+        except MemoryBudgetError:
+            raise
         except JaxmixError:
             found.status[i] = "failed"
             return

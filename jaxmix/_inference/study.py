@@ -10,7 +10,16 @@ import numpy as np
 
 from jaxmix import _batches
 from jaxmix._compile import verb
-from jaxmix._errors import FitWarning, JaxmixError, ModelError, counted, silenced, suggestion, warn
+from jaxmix._errors import (
+    FitWarning,
+    JaxmixError,
+    MemoryBudgetError,
+    ModelError,
+    counted,
+    silenced,
+    suggestion,
+    warn,
+)
 from jaxmix._hardware import memory
 from jaxmix._hardware.settings import Precision
 from jaxmix._inference import grid, journal
@@ -242,6 +251,8 @@ class _Case:
                 try:
                     estimate = refitter.fit(surveys, found, i).total(level=level)
                     total = [estimate.estimate, estimate.se, estimate.lower, estimate.upper]
+                except MemoryBudgetError:
+                    raise
                 except JaxmixError:
                     status = "failed"
             coef, se = (transform @ found.theta[i]).tolist(), found.se[i].tolist()

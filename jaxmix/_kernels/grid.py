@@ -48,7 +48,7 @@ def log_ways(counts: Float[Array, " visit *site"], width: int) -> Float[Array, "
     ways = read(rounded := exact.astype(counts.dtype), np.inf)
     if is_single(counts):
         # The factorials nearly cancel, so what rounding took off them is read as well.
-        ways = ways + read((exact - rounded).astype(counts.dtype), 0)
+        ways = ways + read((exact - rounded).astype(counts.dtype), 0.0)
     return ways.reshape(*counts.shape, width).sum(axis=0)
 
 

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxmix._compile import Resident, compiled, doubled, hot
@@ -28,6 +29,8 @@ from jaxmix._likelihood.engine import (
 )
 from jaxmix._likelihood.shards import Shards
 from jaxmix._likelihood.tiled import Tiled
+
+_MANY_BLOCKS = 512  # with fewer, a sample saves less than it takes to compile
 
 _reach = compiled(Tiled.reach)
 
@@ -69,14 +72,20 @@ class ClosedEngine:
     def __init__(self, binding: Binding, max_abundance: int | None) -> None:
         self.binding = binding
         self.bound = checked_bound(binding, max_abundance, packing.LARGEST_BOUND)
-        self._packed = packing.pack(binding, self.bound)
+        if self.bound is None and binding.model.detection._binomial:
+            packing.check_length(binding)
         self.ceiling = packing.ceiling(binding) if self.bound is None else self.bound
         self._resident = Resident()
 
-    def _shards(self) -> Shards:
+    @functools.cached_property
+    def _packed(self) -> packing.Packed:
+        return packing.pack(self.binding, self.bound)
+
+    def _shards(self, every: int = 1) -> Shards:
         whole = self._packed.likelihood
         bare = dataclasses.replace(whole, blocks=None)  # type: ignore[arg-type]
-        return Shards(by_block, bare, whole.blocks, whole.working * memory.itemsize())
+        blocks = jax.tree.map(lambda x: x[every // 2 :: every], whole.blocks)
+        return Shards(by_block, bare, blocks, whole.working * memory.itemsize())
 
     @functools.cached_property
     def everyone(self) -> packing.Packed:
@@ -108,6 +117,11 @@ class ClosedEngine:
 
     def objective(self, free: np.ndarray | None = None) -> Objective:
         return _Ascent(self._resident(self._shards), CRAMPED if self.bound is None else np.inf)
+
+    def sampled(self) -> Objective | None:
+        if len(self._packed.members) < _MANY_BLOCKS:
+            return None
+        return _Ascent(self._shards(16), CRAMPED if self.bound is None else np.inf)
 
     def loglik(self, theta: Vector) -> float:
         self._check_room(self._packed, theta)

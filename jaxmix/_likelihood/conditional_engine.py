@@ -52,6 +52,9 @@ class ConditionalEngine:
 
         return objective
 
+    def sampled(self) -> None:
+        return None
+
     def loglik(self, theta: Vector) -> float:
         return float(_value(self._likelihood, theta))
 

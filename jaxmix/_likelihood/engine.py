@@ -52,6 +52,9 @@ class Engine(Protocol):
     def objective(self, free: np.ndarray | None = None) -> Objective:
         """The function for one climb along `free` to maximise. It may raise `OutOfRoom`."""
 
+    def sampled(self) -> Objective | None:
+        """The same on a sample of the sites, if they are so many that it finds the way sooner."""
+
     def loglik(self, theta: Vector) -> float:
         """The log-likelihood."""
 

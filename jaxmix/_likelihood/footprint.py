@@ -21,7 +21,7 @@ def of_visit(binding: Binding) -> int:
         if binding.tally.layout.cell_of is not None
         else max(map(_size, marks.values()), default=1)
     )
-    return 6 * tangents * slots * cells * (_NODES if binding.model.detection._plot() else 1)
+    return 6 * tangents * (slots + cells) * (_NODES if binding.model.detection._plot() else 1)
 
 
 def _size(mark: object) -> int:
@@ -35,7 +35,7 @@ def of_closed_site(binding: Binding, width: int) -> int:
     found = visits * of_visit(binding) + 8 * inputs * (size + 4 * inputs)
     if not binding.model.detection._binomial:
         return found + TILE * (8 * inputs**2 * (visits + 1) + (2 + visits) * size)
-    return found + width * (2 * visits + 8 * inputs)
+    return found + width * (4 * visits + 6 * inputs**2)
 
 
 class OpenCost(NamedTuple):

@@ -32,6 +32,8 @@ from jaxmix._likelihood.planner import FINE_LADDER, Planner
 from jaxmix._likelihood.runner import Pass, Program, Runner, Sharded, stacked
 from jaxmix._likelihood.series import Series, StepTable, step_tables
 
+_SAMPLE = 250  # the fewest sites that find the way for the rest
+
 
 @hot
 def by_chunk(model: Open, theta: Any, chunks: Chunk) -> Any:
@@ -59,6 +61,7 @@ class _Ascent:
     """The objective of one climb. Bounds follow the points that come near the best so far."""
 
     engine: "OpenEngine"
+    sample: np.ndarray | None = None  # the sites that it takes, if not all
     runner: Runner | None = None
     best: float = -np.inf
     refusals: int = 0
@@ -66,6 +69,7 @@ class _Ascent:
     def __call__(self, theta: Any) -> tuple[Any, Any, Any]:
         theta = np.asarray(theta)
         runner = self.runner = self.runner or self.engine._first_runner(theta)
+        runner.sites = runner.sites if self.sample is None else self.sample
         while True:
             found = runner.once(Sharded(lambda model, x: by_chunk(model, theta, runner.jobs(x))))
             gain, lost = found.value - self.best, found.lost.sum()
@@ -85,7 +89,8 @@ class _Ascent:
                 break
         if np.isfinite(found.value):
             self.best = max(self.best, found.value)
-        self.engine._log.append((theta, found._replace(results=[])))
+        if self.sample is None:
+            self.engine._log.append((theta, found._replace(results=[])))
         return found.value, found.total("gradient"), found.total("hessian")
 
 
@@ -141,6 +146,13 @@ class OpenEngine:
 
     def objective(self, free: np.ndarray | None = None) -> Objective:
         return _Ascent(self)
+
+    def sampled(self) -> Objective | None:
+        if len(sites := self._series.sites) < 4 * _SAMPLE:
+            return None
+        # At random, since sites are often listed in a pattern, but the same on every run.
+        size = max(_SAMPLE, len(sites) // 16)
+        return _Ascent(self, np.sort(np.random.default_rng(0).choice(sites, size, replace=False)))
 
     def _cramped(self, found: Pass) -> bool:
         return self.bound is None and found.lost.max() > CRAMPED

@@ -60,7 +60,7 @@ def pack(
     totals, binomial = binding.totals, binding.model.detection._binomial
     is_exact = binomial and bound is None
     if is_exact:
-        _check_length(binding)
+        check_length(binding)
     # A grid has no use for the exact sum's table, so it gets that of the largest counts alone.
     terms, ratios = tabulate(totals if is_exact else binding.seen[None])
     present = np.flatnonzero(binding.known if unsurveyed else binding.visits)
@@ -108,7 +108,8 @@ def within_reach(binding: Binding, totals: Any) -> bool:
     return not binding.model.detection._binomial or totals.max() * len(binding.rows) <= _MOST_TERMS
 
 
-def _check_length(binding: Binding) -> None:
+def check_length(binding: Binding) -> None:
+    """Refuse counts whose exact sum is too long to tabulate."""
     lengths = binding.totals.sum(axis=0) - binding.seen
     worst = int(lengths.argmax())
     if lengths[worst] > _MOST_TERMS:

@@ -5,16 +5,15 @@ Each width of grid is a program to compile, though, so widths come from a short 
 are spread over only as many rungs as pay for themselves.
 """
 
-import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Int
 
 from jaxmix import _batches
 from jaxmix._errors import counted
-from jaxmix._hardware import devices, layout, memory
+from jaxmix._hardware import devices, layout, memory, settings
 from jaxmix._kernels.shapes import round_up
 from jaxmix._likelihood.bounds import LADDER
 from jaxmix._likelihood.series import Series
@@ -24,6 +23,7 @@ FINE_LADDER = tuple(sorted({*LADDER, 80, 96, 112, 192, 320, 384, 448, 640, 768, 
 # For many fits, over which more programs pay for themselves, if each has so many sites and periods.
 _CLOSE_LADDER, _CLOSE_FROM = tuple(sorted({*LADDER, 48, 96, 192, 384, 768})), 2000
 
+_LARGE = 50_000  # the sites times periods from which they do so in a single fit
 _ACCELERATOR_CELLS = 1 << 19  # in one chunk's distributions of N
 _MATRIX_CELLS = 1 << 21  # in one matrix for each site of a chunk, which needs about eight
 _FEW_SITES, _FEW_STEPS = 8, 16  # below these, matrix products slow down, and segments save nothing
@@ -41,11 +41,6 @@ class Batch(NamedTuple):
     bound: int
     members: Int[np.ndarray, " site"]
     segment: int = 0  # the most steps that a pass keeps at once; 0 for all
-
-
-def threads() -> int:
-    """How many chunks are in hand at once. One more than the cores covers the time in Python."""
-    return _batches.workers() + 1 if _batches.has_cores() and len(devices.chosen()) == 1 else 1
 
 
 def _kept(steps: int, segment: int) -> int:
@@ -79,12 +74,18 @@ class Planner:
         sites = len(series.last)
         top = -(-(ceiling + 1) // 32) * 32
         self._bits = 1 if ladder is LADDER else 5
-        ladder, chunk_cells = (_CLOSE_LADDER, 768) if self._close else (ladder, chunk_cells)
+        # The narrowest grid is for when every site fits it: beside wider ones it saves little.
+        self._floor = LADDER[1]
+        if self._close:
+            ladder, chunk_cells = _CLOSE_LADDER, 768
+        elif ladder is LADDER and sites * series.periods >= _LARGE:
+            ladder, self._floor = _CLOSE_LADDER, LADDER[0]
         self._ladder = np.array([*(width for width in ladder if width < top), top])
         # Small chunks follow the sites' needs closely, and large ones have less overhead.
         self._sites, self._chunk_cells = sites, chunk_cells or (2048 if sites <= 256 else 4096)
         self._rungs: set[int] = set(self._ladder.tolist()) if self._close else set()
-        self._series, self._shapes = series, dict[tuple[int, ...], tuple[int, int]]()
+        self._series, self._shapes, self._allowed = series, dict[int, tuple[int, int]](), 0
+        self._hardware: Any = None
 
     def _fastest(self, width: int) -> int:
         """The sites in a chunk, memory aside."""
@@ -98,8 +99,8 @@ class Planner:
 
     def _shape(self, width: int) -> tuple[int, int]:
         """The sites in a chunk and the steps in a segment. Sites give way first, down to a few."""
-        room = memory.room() // threads() // memory.itemsize()
-        if (key := (width, room, len(devices.chosen()))) not in self._shapes:
+        if width not in self._shapes:
+            room = memory.room() // _batches.chunks_at_once() // memory.itemsize()
             cost, steps = self._series.cost(width), self._series.steps
             size, segment = self._fastest(width), 0
             while size > 1 and cost.of(size, _kept(steps, segment)) > room:
@@ -109,8 +110,15 @@ class Planner:
                     size = 1 << (size - 1).bit_length() - 1
             if cost.of(size, steps) > room and steps > _FEW_STEPS:
                 segment = math.isqrt(steps)
-            self._shapes[key] = size, segment
-        return self._shapes[key]
+            self._shapes[width] = size, segment
+        return self._shapes[width]
+
+    def _refresh(self) -> None:
+        """Forget the shapes if they were for other hardware: a fit outlives its settings."""
+        if (
+            now := (settings.current(), memory.room(), _batches.chunks_at_once())
+        ) != self._hardware:
+            self._hardware, self._shapes, self._allowed = now, {}, 0
 
     def _size(self, width: int) -> int:
         return self._shape(width)[0]
@@ -118,16 +126,20 @@ class Planner:
     def require(self, need: int) -> None:
         """Refuse a bound on which even one site would not fit the memory budget."""
         width = int(self._ladder[np.searchsorted(self._ladder, min(need, self.ceiling) + 1)])
+        self._refresh()
+        if width <= self._allowed:
+            return
         steps = self._series.steps
         least = self._series.cost(width).of(
             1, _kept(steps, math.isqrt(steps) * (steps > _FEW_STEPS))
         )
         memory.require(
-            least * memory.itemsize() * threads(),
+            least * memory.itemsize() * _batches.chunks_at_once(),
             f"An open model with room for {width - 1:,} animals at a site, over "
             f"{counted(steps, 'step')},",
             "Leave out the sites with the largest counts, or take fewer periods.",
         )
+        self._allowed = width
 
     def _batch(self, width: int, members: np.ndarray) -> Batch:
         return Batch(width, min(width - 1, self.ceiling), members, self._shape(width)[1])
@@ -135,11 +147,10 @@ class Planner:
     def _deal(self, rungs: set[int], fits: np.ndarray) -> list[tuple[int, int, int]]:
         """Each batch's width and its slice of the sites, which are in falling order of need."""
         batches, first, widths = [], 0, sorted(rungs)
-        sizes = functools.cache(self._size)
         while first < len(fits):
             width = next(width for width in widths if width >= fits[first])
-            batches.append((width, first, first + sizes(width)))
-            first += sizes(width)
+            batches.append((width, first, first + self._size(width)))
+            first += self._size(width)
         return batches
 
     def _cost(self, rungs: set[int], fits: np.ndarray) -> float:
@@ -169,11 +180,11 @@ class Planner:
         fits = self._ladder[
             np.searchsorted(self._ladder, np.minimum(needs[order], self.ceiling) + 1)
         ]
+        self.require(int(fits[0]) - 1)
         if max(self._rungs, default=0) < fits[0]:
             self._rungs.add(int(fits[0]))
-        # The narrowest grid is for when every site fits it: beside wider ones it saves little.
         added = {
-            int(max(width, min(fits[0], LADDER[1]))) for width in np.unique(fits)
+            int(max(width, min(fits[0], self._floor))) for width in np.unique(fits)
         } - self._rungs
         # Start with every rung that is called for, and drop those that save too little.
         while added:
@@ -183,7 +194,6 @@ class Planner:
                 break
             added.remove(width)
         self._rungs |= added
-        self.require(int(fits[0]) - 1)
         batches, kinds = [], self._series.kind[sites[order]]
         for own in (kinds == kind for kind in np.unique(kinds)):
             dealt = self._deal(self._rungs, fits[own])

@@ -1,9 +1,6 @@
 """Runs an open model's programs over all its sites, on bounds that follow what they find."""
 
-import concurrent.futures
-import functools
 import operator
-import os
 import zlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -11,14 +8,15 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxmix._compile import doubled, flattened, inherited, placed
+from jaxmix import _batches
+from jaxmix._compile import doubled, flattened, placed
 from jaxmix._hardware import cluster, devices, memory, settings
+from jaxmix._hardware.memory import stored_bytes
 from jaxmix._likelihood import bounds, planner
 from jaxmix._likelihood.emission import Chunk
 from jaxmix._likelihood.open import Open
 from jaxmix._likelihood.planner import Batch, Planner
 from jaxmix._likelihood.series import Series
-from jaxmix._likelihood.shards import stored_bytes
 
 # A program of one chunk and its members. Its result has the fields `value`, `lost` and `occupied`.
 Program = Callable[[Open, Chunk, np.ndarray], Any]
@@ -40,13 +38,7 @@ class Sharded(NamedTuple):
 
 def stacked(trees: list[Any]) -> Any:
     """Some chunks, or the like, as the jobs of a `Sharded` program."""
-    return jax.tree.map(lambda *x: np.stack(x), *trees)
-
-
-@functools.cache
-def _pool(process: int, threads: int) -> concurrent.futures.ThreadPoolExecutor:
-    """The threads of one process: a fork has none of its parent's."""
-    return concurrent.futures.ThreadPoolExecutor(threads)
+    return jax.tree.map(lambda *x: np.stack(x) if len(x) > 1 else np.asarray(x[0])[None], *trees)
 
 
 class Pass(NamedTuple):
@@ -73,14 +65,15 @@ class Pass(NamedTuple):
 
 
 class Runner:
-    """A series with the bound that each of its sites is thought to need."""
+    """A series, or some of its `sites`, with the bound that each is thought to need."""
 
     def __init__(self, series: Series, planner: Planner, needs: np.ndarray) -> None:
-        self.series, self.planner, self.needs = series, planner, needs
+        self.series, self.planner, self.needs, self.sites = series, planner, needs, series.sites
         self._compiled: set[int] = set()
         self._batches: list[Batch] = []
         self._inputs: dict[Any, Any] = {}
         self._hardware: Any = None
+        self._planned = needs
         self._parts: dict[bytes, Runner] = {}
         self._frozen = False
 
@@ -102,10 +95,12 @@ class Runner:
         """The batches in hand, unless one has become too narrow or others would be much faster."""
         if self._frozen:
             return self._batches
-        sites, needs = self.series.sites, np.append(self.needs.clip(max=self.planner.ceiling), 0)
+        sites, needs = self.sites, np.append(self.needs.clip(max=self.planner.ceiling), 0)
         hardware = devices.chosen(), settings.single(), memory.room()
-        new = self.planner.plan(sites, self.needs[sites])
         old, self._hardware = self._batches if hardware == self._hardware else [], hardware
+        if old and np.array_equal(needs, self._planned):
+            return old
+        new, self._planned = self.planner.plan(sites, self.needs[sites]), needs
         enough = all((needs[batch.members] <= batch.bound).all() for batch in old)
         if not (old and enough and planner.cost(new) > 0.85 * planner.cost(old)):
             self._batches, self._inputs, self._parts = new, {}, {}
@@ -151,13 +146,11 @@ class Runner:
         ready = [x for x in own if (w := batches[x[0]].width) in self._compiled or leaders[w] is x]
         waves = [ready, [x for x in own if x not in ready] if len(ready) < len(own) else []]
         self._compiled.update(leaders)
-        each: Any = map
-        if (threads := planner.threads()) > 1 and len(own) > 1:
-            each, run = _pool(os.getpid(), threads).map, inherited(run)
-        done = {i: x for wave in waves for found in each(run, wave) for i, x in found.items()}
+        found = [each for wave in waves for each in _batches.side_by_side(run, wave)]
+        done = {i: x for each in found for i, x in each.items()}
         if pooled:
             label = [(x.width, zlib.crc32(x.members.tobytes())) for x in batches]
-            done = {i: x for found in cluster.exchanged(label, done) for i, x in found.items()}
+            done = {i: x for each in cluster.exchanged(label, done) for i, x in each.items()}
         return [done[i] for i in range(len(batches))]
 
     def once(self, program: Program | Sharded) -> Pass:

@@ -6,13 +6,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxmix import _batches
 from jaxmix._compile import flattened, placed
-from jaxmix._hardware import cluster, devices, memory
+from jaxmix._hardware import cluster, devices, layout, memory
+from jaxmix._hardware.memory import stored_bytes
 
-
-def stored_bytes(tree: Any) -> int:
-    """What some arrays take as arguments of a hot program."""
-    return sum(x.size * min(x.itemsize, memory.itemsize()) for x in jax.tree.leaves(tree))
+_FEW = 4  # blocks, which take less time than handing them to a thread
 
 
 class Shards:
@@ -34,23 +33,32 @@ class Shards:
         if self._pooled:
             blocks, count = jax.tree.map(cluster.mine, blocks), len(cluster.mine(range(count)))
         ways = len(devices.chosen()) if count > 1 else 1
-        most = max(memory.room() // 2 // each, 1) * ways
-        size = min(-(-count // ways) * ways, most)
-        self._turns = [(first, min(size, count - first)) for first in range(0, count, size)]
-        self._shared, self._blocks, self._size = flattened(placed(shared)), blocks, size
-        self._resident = self._sent(0, count) if len(self._turns) == 1 else None
+        # A CPU's cores each take a turn, as one program would leave all but one of them idle.
+        cores = _batches.workers() if _batches.chunks_at_once() > 1 and not layout.wide() else 1
+        wanted = -(-count // (ways * min(cores, max(count // _FEW, 1)))) * ways
+        fitting = max(memory.room() // 2 // each, 1) * ways
+        self._size = min(wanted, fitting if count <= fitting else max(fitting // cores, 1))
+        self._shared, self._blocks, self._count = flattened(placed(shared)), blocks, count
+        self._turns = range(0, count, self._size)
+        self._resident = {x: self._sent(x) for x in self._turns if count <= fitting}
+        self._compiled = False
 
-    def _sent(self, first: int, count: int) -> Any:
-        at: Any = slice(first, first + count)
-        if count < self._size:
-            at = np.minimum(np.arange(self._size), count - 1) + first
+    def _sent(self, first: int) -> Any:
+        at: Any = slice(first, first + self._size)
+        if at.stop > self._count:
+            at = np.minimum(np.arange(at.start, at.stop), self._count - 1)
         return flattened(placed(jax.tree.map(lambda x: x[at], self._blocks), self._size > 1))
 
     def __call__(self, theta: Any) -> tuple[Any, ...]:
-        parts = []
-        for first, count in self._turns:
-            found = self._program(self._shared, theta, self._resident or self._sent(first, count))
-            parts.append([x[:count] for x in found])
+        def turn(first: int) -> list[np.ndarray]:
+            found = self._program(
+                self._shared, theta, self._resident.get(first) or self._sent(first)
+            )
+            return [x[: self._count - first] for x in found]
+
+        # At first one turn goes alone, so that nothing is compiled twice.
+        parts = [] if self._compiled else [turn(0)]
+        parts, self._compiled = parts + _batches.side_by_side(turn, self._turns[len(parts) :]), True
         with np.errstate(all="ignore"):
             sums = [np.concatenate(x).sum(axis=0) for x in zip(*parts, strict=True)]
             if self._pooled:

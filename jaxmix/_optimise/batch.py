@@ -14,6 +14,7 @@ from jaxtyping import Bool, Float, Int
 from jaxmix import _batches
 from jaxmix._compile import Resident, doubled, hot, placed
 from jaxmix._hardware import layout, memory, settings
+from jaxmix._hardware.memory import stored_bytes
 from jaxmix._kernels import exact
 from jaxmix._kernels.special import is_single
 from jaxmix._kernels.terms import tabulate
@@ -23,7 +24,6 @@ from jaxmix._likelihood.closed import Closed, Thinned
 from jaxmix._likelihood.closed_engine import ClosedEngine
 from jaxmix._likelihood.coefficients import Vector
 from jaxmix._likelihood.engine import CRAMPED
-from jaxmix._likelihood.shards import stored_bytes
 from jaxmix._likelihood.tally import Tally
 from jaxmix._likelihood.tiled import Tiled
 from jaxmix._optimise import rounding

@@ -31,6 +31,7 @@ class Summit(NamedTuple):
     cramped: bool = False  # whether it was still rising at the largest bound on N
     pinned: tuple[int, ...] = ()  # the coefficients that would rise further than they may
     single: bool = False  # whether it was found in float32
+    via: Any = None  # the peak of a sample of the sites, if the climb set out from one
 
 
 _NEWTON = trust_region_newton()
@@ -132,6 +133,17 @@ def _foreseen(state: NewtonState, target: np.ndarray, steps: int) -> Summit | No
     return Summit(target, loglik, 0 * target, state.best.hessian, steps, True)
 
 
+def _on_sample(
+    engine: Engine, start: np.ndarray, free: np.ndarray, known: Sequence[Summit]
+) -> Summit | None:
+    """The peak of a sample of a large survey's sites, from which all of them need few steps."""
+    if not free.size or (objective := engine.sampled()) is None:
+        return None
+    peaks = [x.via for x in known if x.via is not None]
+    found = climb(objective, start, free, known=peaks, trusting=True)
+    return found if found.settled and _sharp(found.information, free) else None
+
+
 def ascend(
     engine: Engine,
     start: Float[np.ndarray, " coef"],
@@ -152,7 +164,14 @@ def ascend(
     beyond = {at: top for at, top in walls.items() if coefficients.transform[at] @ start > top}
     start = coefficients.moved(start, {**held, **beyond})
     trusting = trusting and not walls
-    summit = climb(engine.objective(free), start, free, watch, known, trusting)
+    near = None if walls or trusting else _on_sample(engine, start, free, known)
+    for summit in known:
+        if near is not None and summit.via is near:
+            return summit
+    begun = start if near is None else near.theta
+    summit = climb(engine.objective(free), begun, free, watch, known, trusting)
+    if near is not None and not any(summit is x for x in known):
+        summit = summit._replace(via=near)
     if settings.single() and not summit.settled:
         with doubled():
             return ascend(engine, start, held, watch, known, trusting)

@@ -82,6 +82,9 @@ class Group:
 class Part(eqx.Module):
     """A piece of a model. Its formulas are its leaves, and its options are static fields."""
 
+    # Equinox would wrap each method in a module at every call, which takes a fifth of a small fit.
+    __getattribute__ = object.__getattribute__
+
     @abc.abstractmethod
     def _groups(self) -> tuple[Group, ...]:
         """The part's groups of coefficients, in the order in which they are reported."""

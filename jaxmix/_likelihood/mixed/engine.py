@@ -52,6 +52,9 @@ class MixedEngine:
             )
         return found
 
+    def sampled(self) -> None:
+        return None
+
     def loglik(self, theta: Vector) -> float:
         self.at(theta)
         while self.marginal.refine(theta):

@@ -1,0 +1,82 @@
+"""Choosing the hardware, and being told what was chosen."""
+
+import json
+from types import SimpleNamespace
+
+import pytest
+from click.testing import CliRunner
+
+import jaxmix as jm
+from jaxmix._cli import main
+from jaxmix._hardware import devices, memory
+
+
+def command(*arguments):
+    return CliRunner().invoke(main, list(arguments))
+
+
+class Card(SimpleNamespace):
+    __hash__ = object.__hash__
+
+    def memory_stats(self):
+        return {"bytes_limit": 16e9}
+
+
+@pytest.fixture
+def with_a_tpu(monkeypatch):
+    cards, local = (
+        tuple(Card(platform="tpu", device_kind="TPU v5e", id=i) for i in range(4)),
+        devices.local,
+    )
+    monkeypatch.setattr(devices, "local", lambda x: cards if x in (None, "tpu") else local(x))
+
+
+def test_the_report_gives_each_choice_with_its_reason():
+    found = jm.devices()
+    assert (found.platform, found.precision, found.processes) == ("cpu", "float64", 1)
+    assert "75% of" in found.reasons["memory"] and "no GPU or TPU" in repr(found)
+    assert command("devices").stdout.strip() == repr(found)
+
+
+def test_flags_come_before_the_environment(monkeypatch):
+    monkeypatch.setenv("JAXMIX_MEMORY", "2GB")
+    monkeypatch.setenv("JAXMIX_PRECISION", "float32")
+    found = json.loads(command("devices", "--json", "--precision", "float64").stdout)
+    assert (found["memory"], found["precision"]) == (2e9, "float64")
+    assert found["reasons"]["memory"] == "JAXMIX_MEMORY asks for it."
+
+
+def test_a_tpu_gets_float32_and_its_own_memory_by_default(with_a_tpu):
+    found = jm.devices()
+    assert (found.platform, found.precision, found.memory) == ("tpu", "float32", 12e9)
+    assert "4 x TPU v5e" in repr(found) and "no float64" in found.reasons["precision"]
+    with jm.using(device="tpu:1,3", precision="float64"):
+        assert len(jm.devices().names) == 2 and "the CPU will do the work" in repr(jm.devices())
+    with jm.using(device="cpu"):
+        assert jm.devices().precision == "float64"
+
+
+def test_float64_on_a_tpu_runs_on_its_host(with_a_tpu):
+    counts = jm.Counts.from_arrays([[3, 4, 5], [1, 2, 1], [0, 0, 1], [7, 8, 6]])
+    fit = jm.fit(jm.Model(jm.Poisson(), jm.Binomial()), counts, precision="float64")
+    assert fit.converged and fit.total().estimate > 16
+
+
+def test_a_slurm_job_sets_the_default_budget(monkeypatch):
+    monkeypatch.setenv("SLURM_MEM_PER_NODE", "1024")
+    monkeypatch.setattr(memory, "of_host", memory.of_host.__wrapped__)
+    assert jm.devices().memory == 0.75 * 2**30 and "SLURM" in repr(jm.devices())
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (["--device", "gpu"], "JAX finds no GPU"),
+        (["--device", "auto:3"], "There is no auto:3"),
+        (["--device", "abacus"], "--device takes"),
+        (["--memory", "8"], "--memory takes an amount with its unit"),
+    ],
+)
+def test_hardware_that_is_not_there_is_refused_before_the_file_is_read(flags, message):
+    found = command("fit", "absent.csv", *flags)
+    assert found.exit_code == 1 and message in found.stderr

@@ -1,0 +1,92 @@
+"""The hot programs as an accelerator would get them: run here, and lowered for CUDA and a TPU."""
+
+import functools
+import re
+import warnings
+
+import jax
+import many_devices as work
+import numpy as np
+import programs
+import pytest
+
+import jaxmix as jm
+
+SMALL = {"animals": 20, "transects": 10, "years": 1, "season": 2}
+JOBS = {
+    "closed fit": (lambda: work.WORK["sites"](), {"by_block"}),
+    "open fit": (lambda: work.WORK["open sites"](), {"by_chunk"}),
+    "bootstrap": (lambda: work.bootstrap(batch_size=16), {"_draw", "_climbs", "_fitted"}),
+    "NUTS": (work.chains, {"_advance_all"}),
+    "movement": (
+        lambda: jm.tracks.simulate("A", seed=1, **SMALL).truth["animals"].tolist(),
+        {"walk"},
+    ),
+}
+
+
+@functools.cache
+def ran(name, precision):
+    with (
+        programs.as_on_an_accelerator(),
+        programs.recorded() as calls,
+        jm.using(precision=precision),
+        warnings.catch_warnings(),
+    ):
+        warnings.simplefilter("ignore", jm.SamplingWarning)
+        result = JOBS[name][0]()
+    return result, {x.name: x for x in calls if x.single == (precision == "float32")}
+
+
+def lowered(call, platform, single=True):
+    function = functools.partial(call.program.plain, **call.kwargs)
+    leaves, tree = jax.tree.flatten(call.args)
+    with jax.enable_x64(not single):
+        shapes = [jax.ShapeDtypeStruct(np.shape(x), jax.numpy.result_type(x)) for x in leaves]
+        flat = jax.jit(lambda *x: jax.tree.leaves(function(*jax.tree.unflatten(tree, x))))
+        return jax.export.export(flat, platforms=[platform])(*shapes).mlir_module()
+
+
+def faults(text, single=True):
+    """Calls back to the host, float64, and matrix products that would drop bits."""
+    code = "\n".join(x for x in text.splitlines() if not x.startswith("#loc"))
+    found = re.findall(r"@\w*callback\w*|stablehlo\.(?:send|recv|infeed|outfeed)", code)
+    found += re.findall(r"[<x]f64>", code) if single else []
+    products = re.findall(r"stablehlo\.dot_general.*", code)
+    return set(found) | {"precision" for x in products if "[HIGHEST, HIGHEST]" not in x}
+
+
+@pytest.mark.parametrize("name", JOBS)
+@pytest.mark.parametrize(("platform", "single"), [("cuda", True), ("tpu", True), ("cuda", False)])
+def test_a_hot_program_lowers_without_callbacks_or_float64(name, platform, single):
+    calls = ran(name, "float32")[1]
+    assert JOBS[name][1] <= calls.keys()
+    for call in (calls[x] for x in JOBS[name][1]):
+        arguments = jax.tree.map(
+            functools.partial(widened, single or name == "movement"), call.args
+        )
+        assert faults(lowered(call._replace(args=arguments), platform, single), single) == set()
+
+
+def widened(single, x):
+    """What was placed in float32, as float64 would have it. The walk is always in float32."""
+    return x if single or getattr(x, "dtype", None) != np.float32 else np.asarray(x, float)
+
+
+def test_the_check_sees_each_fault():
+    def faulty(x):
+        shape = jax.ShapeDtypeStruct(x.shape, x.dtype)
+        return jax.pure_callback(np.sin, shape, x) @ x
+
+    with jax.enable_x64(True):
+        text = jax.jit(faulty).lower(np.ones((2, 2))).as_text()
+    assert {re.sub(r"@.*", "callback", x) for x in faults(text)} == {
+        "callback",
+        "xf64>",
+        "precision",
+    }
+
+
+@pytest.mark.parametrize("name", ["closed fit", "open fit", "bootstrap"])
+def test_work_side_by_side_in_float32_gives_the_results_of_a_cpu(name):
+    np.testing.assert_allclose(ran(name, "float32")[0], JOBS[name][0](), rtol=2e-3, atol=2e-3)

@@ -1,0 +1,96 @@
+"""The memory budget: chunks that fit it, the same results, and refusals that say what is needed."""
+
+import functools
+
+import jax
+import many_devices as work
+import numpy as np
+import programs
+import pytest
+
+import jaxmix as jm
+from jaxmix._hardware import memory, settings
+
+LONG = jm.Model(jm.Poisson(), jm.Binomial(), jm.Ricker(immigration="~ 1"))
+REGULATED = work.TRUTH | {
+    "growth[Intercept]": -1.0,
+    "capacity[Intercept]": 1.5,
+    "immigration[Intercept]": -0.7,
+}
+
+
+def least_budget(job):
+    """Follow the refusals up from next to nothing."""
+    budget, refusals = 1000, 0
+    while True:
+        try:
+            with jm.using(memory=budget), programs.recorded() as calls:
+                return budget, refusals, job(), calls
+        except jm.MemoryBudgetError as error:
+            assert calls == [], "it was refused halfway"
+            assert f"needs {memory.shown(error.needed)}" in str(error) and error.needed > budget
+            budget, refusals = error.needed, refusals + 1
+
+
+def test_closed_sites_go_in_smaller_blocks_and_in_turns():
+    counts = work.closed_counts(30_001)
+    with jm.using(memory="1.5 MB"), programs.recorded() as calls:
+        found = work.numbers(jm.fit(work.CLOSED, counts))
+    np.testing.assert_allclose(found, work.numbers(jm.fit(work.CLOSED, counts)), rtol=1e-9)
+    blocks = jax.tree.leaves(calls[-1].args[2])[0].shape
+    assert blocks[-1] < 512 and blocks[0] * blocks[-1] < 30_001 / 4
+    assert calls[-1].working_bytes() < 250_000
+
+
+def test_a_long_series_goes_in_segments_within_the_amount_that_was_asked_for():
+    counts = jm.simulate(LONG, jm.survey_design(3, 150, 2), REGULATED, seed=1)
+    job = functools.partial(jm.fit, LONG, counts, start=REGULATED, max_abundance=31)
+    budget, refusals, fit, calls = least_budget(job)
+    model = jax.tree.map(lambda x: x, calls[-1].args[0])
+    assert (refusals, model.segment) == (1, 12)
+    assert calls[-1].working_bytes() < budget / 2
+    np.testing.assert_allclose(work.numbers(fit), work.numbers(job()), rtol=1e-8)
+
+
+def test_replicates_go_in_smaller_batches():
+    with jm.using(memory="1.6 MB"), programs.recorded() as calls:
+        found = work.study(70)
+    np.testing.assert_allclose(found, work.study(70), rtol=1e-9)
+    assert max(len(x.args[1][1]) for x in calls if x.name == "_climbs") < 64
+
+
+@pytest.mark.parametrize(
+    ("job", "what"),
+    [
+        (lambda fit: jm.bootstrap(fit, replicates=10**7, seed=1), "10,000,000 replicates"),
+        (lambda fit: jm.bootstrap(fit, seed=1, batch_size=60_000), "Lower batch_size"),
+        (lambda fit: fit.simulate(seed=1, replicates=10**6), "1,000,000 surveys"),
+        (lambda fit: jm.sample(fit.model, fit.data, seed=1, draws=10**7), "10,000,000 draws"),
+        (lambda _: work.study(10**6), "1,000,000 replicates of 1 case"),
+        (lambda _: jm.tracks.simulate("A", seed=1, replicates=99, paths=True), "their paths"),
+    ],
+)
+def test_results_that_could_not_be_kept_are_refused_before_any_work(job, what):
+    fit = jm.fit(work.CLOSED, work.closed_counts(31))
+    with (
+        jm.using(memory="100 MB"),
+        programs.recorded() as calls,
+        pytest.raises(jm.MemoryBudgetError, match=what) as refusal,
+    ):
+        job(fit)
+    assert "the budget is 100 MB" in str(refusal.value) and calls == []
+
+
+@pytest.mark.parametrize(
+    ("given", "size"),
+    [("8GB", 8e9), ("1.5 gib", 1.5 * 2**30), ("500M", 5e8), (2e6, 2e6), ("12000", 12000)],
+)
+def test_amounts_are_read_as_people_write_them(given, size):
+    assert settings.read_memory(given) == size
+    assert size <= settings.read_memory(memory.shown(size)) < 1.1 * size
+
+
+@pytest.mark.parametrize("given", [8, "8", "lots", "-1GB", float("nan"), True, "8 GB RAM"])
+def test_an_amount_without_a_unit_or_a_meaning_is_refused(given):
+    with pytest.raises(jm.ConfigError, match="'8 GB'"), jm.using(memory=given):
+        pass
