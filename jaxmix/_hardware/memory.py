@@ -74,9 +74,10 @@ def room() -> int:
     return source()[0] // _sharers()
 
 
-def fitting(bytes_each: int) -> int:
-    """The largest power of two of some things that has `room`, or else 1."""
-    return 1 << max((room() // max(bytes_each, 1)).bit_length() - 1, 0)
+def fitting(bytes_each: int, fixed: int, what: str, advice: str) -> int:
+    """The largest power of two of some things that has `room` beside a `fixed` amount."""
+    require(fixed + bytes_each, what, advice)
+    return 1 << ((room() - fixed) // bytes_each).bit_length() - 1
 
 
 def itemsize() -> int:

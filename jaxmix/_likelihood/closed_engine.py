@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxmix._compile import Resident, compiled, doubled, hot
 from jaxmix._errors import ModelError
-from jaxmix._hardware import memory, settings
+from jaxmix._hardware import settings
 from jaxmix._kernels.tiles import TILE
 from jaxmix._likelihood import closed_posterior, packing
 from jaxmix._likelihood.binding import Binding
@@ -85,7 +85,7 @@ class ClosedEngine:
         whole = self._packed.likelihood
         bare = dataclasses.replace(whole, blocks=None)  # type: ignore[arg-type]
         blocks = jax.tree.map(lambda x: x[every // 2 :: every], whole.blocks)
-        return Shards(by_block, bare, blocks, whole.working * memory.itemsize())
+        return Shards(by_block, bare, blocks)
 
     @functools.cached_property
     def everyone(self) -> packing.Packed:

@@ -120,7 +120,10 @@ def pack(binding: Binding, merged: bool = True) -> Conditional:
 
 def _rows(binding: Binding, rows: np.ndarray, weight: np.ndarray, marks: Any, skipped: Any) -> Rows:
     size = min(round_up(len(rows), bits=1, least=32), _BLOCK)
-    size = min(size, memory.fitting(32 * footprint.of_visit(binding)))
+    size = min(
+        size,
+        memory.fitting(32 * footprint.of_visit(binding), 4096, "An animal", "Use fewer terms."),
+    )
     places = dealt(np.arange(len(rows)), size, len(rows))
     # Padding repeats a real row with no weight, so that its chances are as finite as that row's.
     own = blocks_first(jax.tree.map(lambda x: x[..., places], (marks, skipped)), 2)

@@ -9,7 +9,6 @@ from jaxtyping import Float, Int
 
 from jaxmix._compile import hot
 from jaxmix._errors import ModelError
-from jaxmix._hardware import memory
 from jaxmix._likelihood import conditional, visits
 from jaxmix._likelihood.binding import Binding
 from jaxmix._likelihood.coefficients import Vector
@@ -39,9 +38,8 @@ class ConditionalEngine:
     def objective(self, free: np.ndarray | None = None) -> Objective:
         whole = self._likelihood
         bare = dataclasses.replace(whole, animals=None, kinds=None)  # type: ignore[arg-type]
-        working = whole.working * memory.itemsize()
         found, seen = (
-            Shards(functools.partial(_by_block, which=i), bare, rows, working)
+            Shards(functools.partial(_by_block, which=i), bare, rows)
             for i, (_, rows) in enumerate(whole.sums())
         )
 

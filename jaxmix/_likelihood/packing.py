@@ -74,7 +74,8 @@ def pack(
         size = min(size, round_up(_GRID_CELLS // (width * len(totals)), bits=1))
     working = footprint.of_closed_site(binding, width)
     # Half of the room is for the data, and the results of a fit in float32 come from float64.
-    size = min(size, memory.fitting(32 * working))
+    advice = "Use fewer terms" + (" or a lower max_abundance." if width else ".")
+    size = min(size, memory.fitting(32 * working, 2 * ratios.nbytes + 4096, "A site's sum", advice))
     cut = repeated and is_exact and work.max() > 2 * strips.WIDTH
     if cut := cut and (work + strips.WIDTH).sum() < _MOST_IN_STRIPS:
         size = round_up(len(binding.populations), bits=4, least=32)

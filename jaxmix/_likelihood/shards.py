@@ -15,20 +15,15 @@ _FEW = 4  # blocks, which take less time than handing them to a thread
 
 
 class Shards:
-    """`program(shared, theta, blocks)` gives a result for each block, with `working` bytes each.
+    """`program(shared, theta, blocks)` gives a result for each block.
 
     The host adds those up in float64. So a million sites lose no digits in float32, and the sum
     does not depend on the devices. Blocks that do not all fit are sent in turns.
     """
 
-    def __init__(self, program: Callable[..., Any], shared: Any, blocks: Any, working: int) -> None:
+    def __init__(self, program: Callable[..., Any], shared: Any, blocks: Any) -> None:
         self._program, count = program, len(jax.tree.leaves(blocks)[0])
-        each, fixed = stored_bytes(blocks) // count, stored_bytes(shared)
-        memory.require(
-            2 * (working + each + fixed),
-            "The smallest block of these data",
-            "Use fewer terms or a lower max_abundance.",
-        )
+        each = stored_bytes(blocks) // count
         self._pooled = count >= cluster.place()[1] > 1
         if self._pooled:
             blocks, count = jax.tree.map(cluster.mine, blocks), len(cluster.mine(range(count)))
@@ -36,7 +31,7 @@ class Shards:
         # A CPU's cores each take a turn, as one program would leave all but one of them idle.
         cores = _batches.workers() if _batches.chunks_at_once() > 1 and not layout.wide() else 1
         wanted = -(-count // (ways * min(cores, max(count // _FEW, 1)))) * ways
-        fitting = max(memory.room() // 2 // each, 1) * ways
+        fitting = max((memory.room() - 2 * stored_bytes(shared)) // 2 // each, 1) * ways
         self._size = min(wanted, fitting if count <= fitting else max(fitting // cores, 1))
         self._shared, self._blocks, self._count = flattened(placed(shared)), blocks, count
         self._turns = range(0, count, self._size)
