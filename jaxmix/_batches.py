@@ -8,7 +8,7 @@ import functools
 import os
 import queue
 import threading
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
 from typing import Any, TypeVar
 
 import jax
@@ -17,6 +17,7 @@ import numpy as np
 from jaxmix._compile import inherited
 from jaxmix._errors import ModelError, counted, silenced
 from jaxmix._hardware import cluster, devices, layout, memory, settings
+from jaxmix._kernels.shapes import round_up
 
 _T = TypeVar("_T")
 _R = TypeVar("_R")
@@ -46,8 +47,11 @@ def whole_number(name: str, value: Any, least: int = 1, most: int = _MOST_REPLIC
     return int(value)
 
 
-def batch_size(given: int | None, bytes_each: int) -> int:
-    """The user's batch size, or else the largest that suits the devices and the budget."""
+def batch_size(given: int | None, bytes_each: int, count: int = 256) -> int:
+    """The user's batch size, or else the largest that suits the devices and the budget.
+
+    An accelerator works on padding too, so there a batch is little more than the `count` in all.
+    """
     ways, at_once = len(devices.chosen()), workers() if has_cores() else 1
     if given is not None:
         given = whole_number("batch_size", given, most=1 << 16)
@@ -56,6 +60,7 @@ def batch_size(given: int | None, bytes_each: int) -> int:
         return given
     memory.require(bytes_each * at_once, "A replicate on each thread", "Take a smaller survey.")
     room, most = memory.room() // at_once, _MOST_ON_ACCELERATOR
+    most = min(most, round_up(-(-count // (ways * cluster.place()[1])), bits=1))
     if not layout.wide():
         room, most = min(room, _MOST_BYTES_ON_CPU // workers()), max(_MOST_ON_CPU // ways, 1)
     return ways * min(1 << max((room // max(bytes_each, 1)).bit_length() - 1, 0), most)
@@ -139,6 +144,8 @@ def in_threads(
     chosen = devices.chosen()
     homes = [(x,) for x in chosen] if apart else [chosen]
     threads = max(workers(), len(homes))
+    if isinstance(jobs, Sized):
+        threads = max(min(threads, len(jobs)), 1)
     shares = threads if devices.on_cpu() else -(-threads // len(homes))
     free: queue.SimpleQueue[tuple[Any, ...]] = queue.SimpleQueue()
     for i in range(threads):
@@ -176,5 +183,5 @@ def everywhere(
 ) -> Iterator[tuple[int, _R]]:
     """`in_threads` over a whole cluster: each job's number and its result, in any order."""
     numbers = cluster.mine(range(len(jobs)))
-    own = in_threads(function, (jobs[i] for i in numbers), apart)
+    own = in_threads(function, [jobs[i] for i in numbers], apart)
     return cluster.pooled((label, len(jobs)), zip(numbers, own, strict=True))

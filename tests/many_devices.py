@@ -45,8 +45,8 @@ def study(replicates, **options):
     return found.estimates.select_dtypes(float).to_numpy().ravel().tolist()
 
 
-def bootstrap(**options):
-    found = jm.bootstrap(jm.fit(CLOSED, closed_counts(31)), replicates=83, seed=1, **options)
+def bootstrap():
+    found = jm.bootstrap(jm.fit(CLOSED, closed_counts(31)), replicates=83, seed=1)
     return found.replicates.select_dtypes(float).to_numpy().ravel().tolist()
 
 

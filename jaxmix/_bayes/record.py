@@ -14,6 +14,7 @@ from jaxmix._errors import counted, listing
 from jaxmix._inference.grid import natural_links
 from jaxmix._likelihood.binding import Binding
 from jaxmix._parts import Model
+from jaxmix._pickles import filling
 from jaxmix._results import effects
 from jaxmix._results.ensemble import Ensemble
 from jaxmix._results.predict import check_scale
@@ -47,6 +48,8 @@ class Record(abc.ABC):
         faults = self._faults(rival)
         self.converged = not faults
         self.message = " ".join(faults) or verdict.SOUND
+
+    __setstate__ = filling(precision=lambda _: "float64")
 
     def _faults(self, rival: np.ndarray | None) -> list[str]:
         trace, (chains, draws) = self._trace, self._trace.steps.shape

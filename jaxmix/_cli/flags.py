@@ -113,9 +113,8 @@ def hardware(command: Callable[..., None]) -> Callable[..., None]:
 
     @functools.wraps(command)
     def run(device: Any, precision: Any, memory: Any, cluster: bool, **others: Any) -> None:
-        with process.on_hardware(device, precision, memory, cluster) as first:
-            # Only a cluster's first process has anything to write.
-            command(**others if first or "folder" not in others else others | {"folder": None})
+        with process.on_hardware(device, precision, memory, cluster):
+            command(**others)
 
     return group("Hardware", *_HARDWARE)(run)  # type: ignore[no-any-return]
 

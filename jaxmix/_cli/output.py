@@ -12,6 +12,7 @@ from typing import Any
 import pandas as pd
 
 from jaxmix._errors import DataError
+from jaxmix._hardware import cluster
 from jaxmix._results.chi_square import ChiSquare
 from jaxmix._results.estimate import Estimate
 from jaxmix._results.fit import Fit
@@ -111,7 +112,7 @@ def as_json(value: Any) -> str:
 def check_folder(folder: Path | None) -> None:
     """Refuse a folder that cannot be written, before the work whose results it is for."""
     try:
-        if folder is not None:
+        if folder is not None and cluster.is_first():
             folder.mkdir(parents=True, exist_ok=True)
             tempfile.TemporaryFile(dir=folder).close()
     except OSError as error:
@@ -124,7 +125,9 @@ def effects_table(effects: pd.DataFrame) -> pd.DataFrame:
 
 
 def write_table(table: pd.DataFrame, path: Path) -> None:
-    """Write a CSV file whole or not at all."""
+    """Write a CSV file whole or not at all. A cluster leaves that to its first process."""
+    if not cluster.is_first():
+        return
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=path.parent) as scratch:

@@ -59,8 +59,8 @@ def plain_messages() -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def on_hardware(device: Any, precision: Any, memory: Any, joining: bool) -> Iterator[bool]:
-    """Run a command as its flags ask. It is told whether it is the first process, which speaks."""
+def on_hardware(device: Any, precision: Any, memory: Any, joining: bool) -> Iterator[None]:
+    """Run a command as its flags ask. Of a cluster's processes, only the first speaks."""
     with contextlib.ExitStack() as stack:
         with plain_messages():
             asked = (
@@ -78,7 +78,7 @@ def on_hardware(device: Any, precision: Any, memory: Any, joining: bool) -> Iter
         if not first:
             stack.enter_context(contextlib.redirect_stdout(io.StringIO()))
             stack.enter_context(silenced())
-        yield first
+        yield
 
 
 def _joined() -> Cluster:

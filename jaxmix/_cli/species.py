@@ -16,7 +16,6 @@ from jaxmix._compile import verb
 from jaxmix._data import Counts, Detections, read_table
 from jaxmix._data.table import Table
 from jaxmix._errors import DataError, JaxmixError, silenced, suggestion
-from jaxmix._hardware import cluster
 from jaxmix._hardware.settings import changed
 from jaxmix._results.estimate import Estimate
 from jaxmix._results.fit import Fit
@@ -107,7 +106,6 @@ def _reports(
 ) -> dict[str, Any]:
     """Each fit's record and tables, or else an error. They are shared out as the fits were."""
     names = [name for name, fit in fits.items() if fit._found is not None]
-    by_site = any(cluster.exchanged("reports", by_site))
 
     def of(name: str) -> Any:
         try:

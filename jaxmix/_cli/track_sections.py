@@ -12,6 +12,7 @@ from jaxmix._cli.job import Job, Work
 from jaxmix._cli.output import Findings, as_stem, check_folder
 from jaxmix._compile import in_float64
 from jaxmix._errors import ModelError, counted, suggestion
+from jaxmix._hardware import cluster
 from jaxmix.tracks._evaluation.evaluate import USUAL_METHODS, Plan, planned
 
 
@@ -96,7 +97,7 @@ def _run(job: Job, name: str, section: TracksSection, arguments: Any) -> dict[st
             found.rows("habitat_weights", "Habitat weights", arguments["habitat"].table)
         job.say(f"== {name} ==\n{found.text}\n")
         found.write(job.output, stem)
-        for year in section.maps if job.output else ():
+        for year in section.maps if job.output and cluster.is_first() else ():
             density.map(year, cell=section.cell).to_geotiff(job.output / f"{stem}-{year}.tif")  # type: ignore[operator]
     return found.record
 

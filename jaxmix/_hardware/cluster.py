@@ -4,6 +4,7 @@ They are joined by `jax.distributed`. Each computes on its own devices, and they
 find. Whatever starts them, such as SLURM's `srun`, also starts them again after a failure.
 """
 
+import contextlib
 import os
 import pickle
 import socket
@@ -46,6 +47,11 @@ _joined: list[Cluster] = []
 def joined() -> Cluster | None:
     """The cluster, if this process is in one."""
     return _joined[0] if _joined else None
+
+
+def is_first() -> bool:
+    """Whether this is the process that prints and writes."""
+    return not (_joined and _joined[0].rank)
 
 
 def neighbours() -> int:
@@ -98,25 +104,29 @@ def join_cluster(
         )
     if not jax.distributed.is_initialized():
         _initialise(coordinator, processes, rank, _whole("timeout", timeout, 1) or 1)
+    if jax.device_count() != jax.local_device_count() * jax.process_count():
+        raise ClusterError("Every process of a cluster needs the same number of devices.")
     hosts = _gathered(socket.gethostname()) if jax.process_count() > 1 else [socket.gethostname()]
     _joined.append(Cluster(jax.process_index(), tuple(hosts)))
     return _joined[0]
 
 
+def _own_cards() -> list[int] | None:
+    """The cards that SLURM has given to this task alone, of which JAX would take only one."""
+    if not under_slurm() or "JAX_LOCAL_DEVICE_IDS" in os.environ:
+        return None
+    cards = [x for x in os.environ.get("CUDA_VISIBLE_DEVICES", "").split(",") if x]
+    alone = os.environ.get("SLURM_STEP_NUM_NODES") == os.environ["SLURM_NTASKS"]
+    bound = len(cards) == 1 or os.environ.get("SLURM_GPUS_PER_TASK", "").endswith(str(len(cards)))
+    return list(range(len(cards))) if cards and (alone or bound) else None
+
+
 def _initialise(
     coordinator: str | None, processes: int | None, rank: int | None, wait: int
 ) -> None:
-    # JAX would give a SLURM task one card, even if it is the only task on its node.
-    alone = under_slurm() and os.environ.get("SLURM_STEP_NUM_NODES") == os.environ["SLURM_NTASKS"]
-    visible = os.environ.get("CUDA_VISIBLE_DEVICES") if under_slurm() else None
-    cards = list(range(len(visible.split(",")))) if visible else None
     try:
         jax.distributed.initialize(
-            coordinator,
-            processes,
-            rank,
-            local_device_ids=cards if cards and (alone or len(cards) == 1) else None,
-            initialization_timeout=wait,
+            coordinator, processes, rank, _own_cards(), initialization_timeout=wait
         )
     except ValueError:
         raise ConfigError(
@@ -162,17 +172,20 @@ def mine(jobs: _S) -> _S:
     return jobs[rank::processes]  # type: ignore[return-value]
 
 
-def exchanged(label: Any, value: _T) -> list[_T]:
-    """What each process has found. Equal labels show that they are at the same work.
+def exchanged(label: Any, value: _T, point: Any = None) -> list[_T]:
+    """What each process has found. An error that any of them gives is raised in all.
 
-    An error that any of them gives is raised in all.
+    Equal labels, and points that are equal but for rounding, show that they are at the same work.
     """
-    found = [(label, value)] if place()[1] == 1 else _gathered((label, value))
-    labels, values = zip(*found, strict=True)
-    if any(x != label for x in labels) and len(labels) > 1:
+    own = label, 0 if point is None else point, value
+    labels, points, values = zip(*([own] if place()[1] == 1 else _gathered(own)), strict=True)
+    if any(x != labels[0] for x in labels[1:]) or not all(
+        np.allclose(x, points[0], 1e-6, 1e-6, equal_nan=True) for x in points[1:]
+    ):
         raise ClusterError(
             "The processes of the cluster are not doing the same work. All of them must make the "
-            "same calls, on the same data, with the same settings and the same kind of device."
+            "same calls, on the same data, with the same settings and the same kind of device. "
+            "If their machines differ in memory, give them one budget."
         )
     for error in (x for x in values if isinstance(x, BaseException)):
         raise error
@@ -194,6 +207,12 @@ def pooled(label: Any, own: Iterable[_T]) -> Iterator[_T]:
             found = []
         except JaxmixError as error:
             found = error
+        except Exception as error:
+            # It may not survive a pickle, so the others get its words.
+            told = ClusterError(f"Process {place()[0]} has failed: {error!r}")
+            with contextlib.suppress(ClusterError):
+                exchanged(label, told)
+            raise
         if not (turn := [x for each in exchanged(label, found) for x in each]):
             return
         yield from turn

@@ -65,7 +65,7 @@ def bootstrap(
     if not isinstance(fit, Fit):
         raise ModelError(f"bootstrap takes the result of jaxmix.fit, not a {type(fit).__name__}.")
     replicates = _batches.whole_number("replicates", replicates)
-    job = _Job(fit, seed, _checked(statistics), sites, batch_size)
+    job = _Job(fit, seed, _checked(statistics), sites, batch_size, replicates)
     memory.require_on_host(
         replicates * 32 * (len(fit.coef) + len(job.weights) + len(job.statistics) + 4),
         f"Keeping {counted(replicates, 'replicate')}",
@@ -114,6 +114,7 @@ class _Job:
         statistics: dict[str, Statistic],
         sites: Any,
         batch_size: int | None,
+        count: int,
     ) -> None:
         solution = fit._trusted()
         self._fit, self.statistics = fit, statistics
@@ -122,7 +123,9 @@ class _Job:
         # The estimates replace the likeliest start, unless they lie where a climb can get stuck.
         # The other starts stand for other maxima, which a replicate may well prefer.
         points = [solution.theta, *starts(binding)[1 if fit.converged else 0 :]]
-        self._refitter = Refitter(binding, points, solution.fixed, bound, batch_size, fit._widths)
+        self._refitter = Refitter(
+            binding, points, solution.fixed, bound, batch_size, fit._widths, count
+        )
         self._refitter.trusting = fit.converged
         climber = self._refitter.climber
         self.size = climber.size if climber else _batches.batch_size(batch_size or 4, 0)

@@ -15,6 +15,7 @@ from jaxmix._errors import (
     quoted,
     warn,
 )
+from jaxmix._hardware import layout
 from jaxmix._hardware.settings import Precision
 from jaxmix._inference.digest import Digest
 from jaxmix._inference.fit import (
@@ -32,6 +33,9 @@ from jaxmix._likelihood.binding import Binding
 from jaxmix._parts import Model
 from jaxmix._results.fit import Fit
 from jaxmix._results.fits import Fits
+
+# On a CPU, compiled climbs save fewer data sets than this less time than they take to compile.
+_MANY = 300
 
 
 @verb
@@ -61,7 +65,8 @@ def fit_many(
         )
     if not isinstance(model, Model):
         check_arguments(model, None)
-    options = Options(max_abundance, fixed, checked_restarts(restarts), False, True, nodes)
+    batched = len(datasets) >= _MANY or layout.wide()
+    options = Options(max_abundance, fixed, checked_restarts(restarts), False, batched, nodes)
 
     digest = Digest()
     # Threads do not warn, so what can warn is done before them, or again after them.

@@ -16,7 +16,7 @@ from jaxmix._likelihood.engine import Engine
 from jaxmix._likelihood.mixed.engine import MixedEngine
 from jaxmix._optimise.batch import Climber
 from jaxmix._optimise.geometry import survey
-from jaxmix._optimise.search import Summit, ascend
+from jaxmix._optimise.search import Summit, ascend, from_sample
 from jaxmix._parts import Link
 
 # A later start must gain this much to displace an earlier one.
@@ -68,6 +68,9 @@ def maximise(
                 found = None if closed else from_same_limits(engine, plain, origin, free, watch)
             if found is not None:
                 defaults, known = [], [found]
+        if defaults and not first and climber is None:
+            # The other starts stand for other maxima, which a sample might not have.
+            defaults = [from_sample(engine, defaults[0], held), *defaults[1:]]
         summit = highest([*(first or defaults), *extra], known)
         # A poor start can strand a climb on a plateau, which says nothing about the data.
         if first and _stranded(summit, held, coefficients):

@@ -5,6 +5,8 @@ import sys
 import time
 from typing import Any, Self
 
+from jaxmix._hardware import cluster
+
 _QUIET_SECONDS = 2.0
 
 
@@ -18,7 +20,7 @@ class _Line:
 
     def __init__(self, show: bool | None) -> None:
         wait = 0.0 if show else _QUIET_SECONDS if show is None and _watched() else math.inf
-        self._due = time.monotonic() + wait
+        self._due = time.monotonic() + (wait if cluster.is_first() else math.inf)
         self._bar: Any = None
 
     def _shown(self, **options: Any) -> bool:

@@ -63,6 +63,7 @@ class Refitter:
         max_abundance: int | None,
         batch_size: int | None,
         widths: Mapping[str, int] | None = None,
+        count: int = 256,
     ) -> None:
         self.trusting = False
         self.binding, self._held, self._bound = binding, held, max_abundance
@@ -70,7 +71,7 @@ class Refitter:
         self._free = binding.coefficients.free(held)
         self.climber = None
         if batches_well(binding.model) and self._free.size:
-            self.climber = Climber(ClosedEngine(binding, max_abundance), batch_size, widths)
+            self.climber = Climber(ClosedEngine(binding, max_abundance), batch_size, widths, count)
 
     @functools.cached_property
     def _always_judged(self) -> bool:

@@ -20,13 +20,14 @@ def simulator(
     seed: int,
     animals: Any,
     batch_size: int | None,
+    count: int = 1,
 ) -> Simulator:
     """A model on a design, with a user's arguments checked."""
     binding = designs.at_fitted_reach(designs.bound(model, design, animals))
     theta = binding.coefficients.read_all(coef, "coef")
     check_scale(binding, theta, "coef")
     given = None if animals is None else designs.animals_by_row(binding, animals)
-    return Simulator(binding, theta, seed, given, batch_size)
+    return Simulator(binding, theta, seed, given, batch_size, count=count)
 
 
 @verb
@@ -60,5 +61,5 @@ def simulate(
         without abundance gives `Detections` on a design of detections, or for exact distances.
     """
     count = 1 if replicates is None else _batches.whole_number("replicates", replicates)
-    found = simulator(model, design, coef, seed, animals, batch_size).for_user(count)
+    found = simulator(model, design, coef, seed, animals, batch_size, count).for_user(count)
     return found[0] if replicates is None else found

@@ -89,7 +89,16 @@ def study(
     given = _truths(models, truth)
 
     def prepare(case: grid.Case) -> _Case:
-        return _Case(model, case, models, (given, scale), seed, animals, (total, level), batch_size)
+        return _Case(
+            model,
+            case,
+            models,
+            (given, scale),
+            seed,
+            animals,
+            (total, level),
+            (batch_size, replicates),
+        )
 
     # Every case is checked before any is run, but only the ones in hand are kept.
     subjects = []
@@ -181,11 +190,12 @@ class _Case:
         seed: int,
         animals: Any,
         totals: tuple[bool, float],
-        batch_size: int | None,
+        sizes: tuple[int | None, int],  # of a batch, and of the whole case
     ) -> None:
         check_arguments(model, case.design)
-        self.simulator = simulator(model, case.design, case.coef, seed, animals, batch_size)
-        source, self._totals, self._batch_size = self.simulator.binding, totals, batch_size
+        self.simulator = simulator(model, case.design, case.coef, seed, animals, *sizes)
+        source, self._totals = self.simulator.binding, totals
+        self._batch_size, self._count = sizes
         self._bindings: dict[Any, Binding] = {}
         for name, each in models.items():
             with silenced():
@@ -218,7 +228,9 @@ class _Case:
                     points += starts(recounted(binding, *first.data(0)))[len(points) :]
             elif len(starts(binding)) > 1:
                 points = []
-            self._refitters.append(Refitter(binding, points, {}, None, self._batch_size))
+            self._refitters.append(
+                Refitter(binding, points, {}, None, self._batch_size, count=self._count)
+            )
         sizes = [x.climber.size if x.climber else self._batch_size or 4 for x in self._refitters]
         self.size = min(self.simulator.size, *sizes)
         for refitter in self._refitters:

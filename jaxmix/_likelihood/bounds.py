@@ -1,5 +1,8 @@
 """The choice of a bound on N for each site of an open model."""
 
+import importlib
+from typing import Any
+
 import numpy as np
 from jaxtyping import Float
 
@@ -50,3 +53,10 @@ def needed(
     fall = np.log(tail[:, width // 2] / tail[:, 3 * width // 4]) / (width / 4)
     further = np.log(np.maximum(lost / allowed, 1)) / np.maximum(fall, 1e-9)
     return np.where(lost > allowed, width + np.minimum(further, width - 1), enough).astype(int)
+
+
+def __getattr__(name: str) -> Any:
+    """Some pickled fits look for the planner's classes here."""
+    if name not in ("Batch", "Planner"):
+        raise AttributeError(name)
+    return getattr(importlib.import_module("jaxmix._likelihood.planner"), name)

@@ -20,6 +20,7 @@ from jaxmix._likelihood.observer import Observer
 from jaxmix._parts import Abundance, Predictors
 from jaxmix._parts.coverage import log_exposed
 from jaxmix._parts.detection import Thinning
+from jaxmix._pickles import filling
 
 BySite = Float[Array, " site"]
 
@@ -36,6 +37,8 @@ class Closed(eqx.Module):
     bound: Int[Array | np.ndarray, ""] | None  # the largest N, or None for the exact sum
     spans: Spans = eqx.field(static=True)
     working: int = eqx.field(static=True)  # the numbers that one block's derivatives take
+
+    __setstate__ = filling(working=lambda _: 1 << 20)
 
     @abc.abstractmethod
     def tilted(self, eta: Predictors, block: Block, tilt: BySite) -> BySite:

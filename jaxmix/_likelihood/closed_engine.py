@@ -29,6 +29,7 @@ from jaxmix._likelihood.engine import (
 )
 from jaxmix._likelihood.shards import Shards
 from jaxmix._likelihood.tiled import Tiled
+from jaxmix._pickles import filling
 
 _MANY_BLOCKS = 512  # with fewer, a sample saves less than it takes to compile
 
@@ -76,6 +77,8 @@ class ClosedEngine:
             packing.check_length(binding)
         self.ceiling = packing.ceiling(binding) if self.bound is None else self.bound
         self._resident = Resident()
+
+    __setstate__ = filling(_resident=lambda _: Resident())
 
     @functools.cached_property
     def _packed(self) -> packing.Packed:

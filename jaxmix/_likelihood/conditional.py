@@ -19,6 +19,7 @@ from jaxmix._likelihood.blocks import Spans, Theta, blocks_first, dealt, linear,
 from jaxmix._likelihood.slots import patterns
 from jaxmix._likelihood.tally import gather
 from jaxmix._parts import Multinomial, Predictors, Records
+from jaxmix._pickles import filling
 
 _BLOCK = 1024
 
@@ -44,6 +45,8 @@ class Conditional(eqx.Module):
     constant: Float[Array | np.ndarray, ""]
     spans: Spans = eqx.field(static=True)
     working: int = eqx.field(static=True)  # the numbers that one block's derivatives take
+
+    __setstate__ = filling(working=lambda _: 1 << 20)
 
     def _found(self, rows: Rows, eta: Predictors) -> Float[Array, " row"]:
         cells = self.detection._own_chances(eta, {**self.marks, **rows.marks}).cells[0]

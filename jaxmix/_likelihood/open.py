@@ -19,6 +19,7 @@ from jaxmix._likelihood.emission import ByTotals, Chunk, General
 from jaxmix._likelihood.engine import Quantity
 from jaxmix._likelihood.observer import Observer
 from jaxmix._parts import Abundance, Dynamics
+from jaxmix._pickles import filling
 
 Route = ByTotals | General
 
@@ -62,6 +63,8 @@ class Open(eqx.Module):
     spans: Spans = eqx.field(static=True)
     width: int = eqx.field(static=True)
     segment: int = eqx.field(static=True)  # the most steps that a pass keeps at once; 0 for all
+
+    __setstate__ = filling(segment=lambda _: 0)
 
     def _inputs(self, theta: Theta, chunk: Chunk) -> Float[Array, "#step input #site"]:
         eta = linear(theta, self.spans, chunk.step_columns, chunk.step_offsets)

@@ -71,7 +71,9 @@ class _Ascent:
         runner = self.runner = self.runner or self.engine._first_runner(theta)
         runner.sites = runner.sites if self.sample is None else self.sample
         while True:
-            found = runner.once(Sharded(lambda model, x: by_chunk(model, theta, runner.jobs(x))))
+            found = runner.once(
+                Sharded(lambda model, x: by_chunk(model, theta, runner.jobs(x)), theta)
+            )
             gain, lost = found.value - self.best, found.lost.sum()
             if not gain > -1 - 10 * min(lost, 1):
                 break
@@ -113,6 +115,11 @@ class OpenEngine:
         self._series = Series(binding, binding.last, step_tables(binding))
         self._planner = Planner(self._series, self.ceiling, repeated=repeated)
         self._log: list[tuple[Vector, Pass]] = []
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # A plan is for the hardware in hand, which a pickle may have left.
+        vars(self).update(state)
+        self._planner = Planner(self._series, self.ceiling, repeated=self._repeated)
 
     def _recall(self, theta: Vector) -> Pass | None:
         """What the latest pass at `theta` found about the bounds."""
@@ -184,7 +191,7 @@ class OpenEngine:
         runner = self._runner(theta)
         if self.bound is not None:
             runner.needs = np.full_like(runner.needs, self.bound)
-        program = Sharded(lambda model, x: _likelihoods(model, theta, runner.jobs(x)))
+        program = Sharded(lambda model, x: _likelihoods(model, theta, runner.jobs(x)), theta)
         # In float64, the program that smooths serves a fit's other results too.
         found = runner.settled(program if settings.single() else smoothing(theta))
         if np.isfinite(found.value):
@@ -202,7 +209,7 @@ class OpenEngine:
         cells = 1 << (16 if self.bound and series.shared else 14)
         planner = Planner(series, self.ceiling, cells, FINE_LADDER)
         by_shape: dict[tuple[int, int], list[Chunk]] = {}
-        for width, bound, members, segment in planner.plan(series.sites, needs[series.sites]):
+        for width, bound, members, segment in planner.snug(series.sites, needs[series.sites]):
             by_shape.setdefault((width, segment), []).append(series.chunk(members, bound))
         return Chunks(tuple((series.model(*key), stacked(x)) for key, x in by_shape.items()))
 

@@ -24,6 +24,7 @@ FINE_LADDER = tuple(sorted({*LADDER, 80, 96, 112, 192, 320, 384, 448, 640, 768, 
 _CLOSE_LADDER, _CLOSE_FROM = tuple(sorted({*LADDER, 48, 96, 192, 384, 768})), 2000
 
 _LARGE = 50_000  # the sites times periods from which they do so in a single fit
+_BYTES = 8  # of a number: even in float32, any chunk may have to be run again in float64
 _ACCELERATOR_CELLS = 1 << 19  # in one chunk's distributions of N
 _MATRIX_CELLS = 1 << 21  # in one matrix for each site of a chunk, which needs about eight
 _FEW_SITES, _FEW_STEPS = 8, 16  # below these, matrix products slow down, and segments save nothing
@@ -41,6 +42,11 @@ class Batch(NamedTuple):
     bound: int
     members: Int[np.ndarray, " site"]
     segment: int = 0  # the most steps that a pass keeps at once; 0 for all
+
+
+def _share() -> int:
+    """The numbers that each of the chunks in hand may take."""
+    return memory.room() // _batches.chunks_at_once() // _BYTES
 
 
 def _kept(steps: int, segment: int) -> int:
@@ -89,19 +95,18 @@ class Planner:
 
     def _fastest(self, width: int) -> int:
         """The sites in a chunk, memory aside."""
-        sites = -(-self._sites // max(len(devices.chosen()), self._series.kind.max() + 1))
+        sites = -(-self._sites // max(len(devices.chosen()), int(self._series.kind.max()) + 1))
         if layout.wide():
             return round_up(min(_ACCELERATOR_CELLS // width, sites), bits=self._bits, least=8)
         fitting = round_up(self._chunk_cells // width, bits=1, least=4 if self._close else 8)
         if self._dense:
             fitting = min(fitting, max(_MATRIX_CELLS // (self._dense * width**2), 1))
-        return min(fitting, round_up(int(sites), bits=self._bits, least=8))
+        return min(fitting, round_up(sites, bits=self._bits, least=8))
 
     def _shape(self, width: int) -> tuple[int, int]:
         """The sites in a chunk and the steps in a segment. Sites give way first, down to a few."""
         if width not in self._shapes:
-            room = memory.room() // _batches.chunks_at_once() // memory.itemsize()
-            cost, steps = self._series.cost(width), self._series.steps
+            room, cost, steps = _share(), self._series.cost(width), self._series.steps
             size, segment = self._fastest(width), 0
             while size > 1 and cost.of(size, _kept(steps, segment)) > room:
                 if size <= _FEW_SITES and not segment and steps > _FEW_STEPS:
@@ -134,12 +139,17 @@ class Planner:
             1, _kept(steps, math.isqrt(steps) * (steps > _FEW_STEPS))
         )
         memory.require(
-            least * memory.itemsize() * _batches.chunks_at_once(),
+            least * _BYTES,
             f"An open model with room for {width - 1:,} animals at a site, over "
             f"{counted(steps, 'step')},",
             "Leave out the sites with the largest counts, or take fewer periods.",
         )
         self._allowed = width
+
+    def goes_alone(self, batch: Batch) -> bool:
+        """Whether a chunk needs more than its share of the budget, so none can run beside it."""
+        kept = _kept(self._series.steps, batch.segment)
+        return len(batch.members) == 1 and self._series.cost(batch.width).of(1, kept) > _share()
 
     def _batch(self, width: int, members: np.ndarray) -> Batch:
         return Batch(width, min(width - 1, self.ceiling), members, self._shape(width)[1])
@@ -169,9 +179,12 @@ class Planner:
         self.require(int(fits.max()) - 1)
         batches = []
         for width in np.unique(fits)[::-1].tolist():
-            count = -(-len(own := sites[fits == width]) // self._size(width))
-            own = np.pad(own, (0, -len(own) % count), constant_values=-1).reshape(count, -1)
-            batches += [self._batch(width, x) for x in own]
+            own, kinds = sites[fits == width], self._series.kind[sites[fits == width]]
+            most = int(np.bincount(kinds).max())
+            size = -(-most // -(-most // self._size(width)))
+            for some in (own[kinds == kind] for kind in np.unique(kinds)):
+                some = np.pad(some, (0, -len(some) % size), constant_values=-1)
+                batches += [self._batch(width, x) for x in some.reshape(-1, size)]
         return batches
 
     def plan(self, sites: Int[np.ndarray, " site"], needs: Int[np.ndarray, " site"]) -> list[Batch]:

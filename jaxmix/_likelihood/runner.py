@@ -26,6 +26,7 @@ class Sharded(NamedTuple):
     """A hot program of batches of one shape, one for each device, whose results it stacks."""
 
     run: Callable[[Open, list[Batch]], Any]
+    point: Any  # some numbers that show where it is evaluated, on which a cluster must agree
 
     def __call__(self, model: Open, batches: list[Batch]) -> Any:
         """A count can be too unlikely for float32 to hold. Only its chunk then needs float64."""
@@ -146,11 +147,14 @@ class Runner:
         ready = [x for x in own if (w := batches[x[0]].width) in self._compiled or leaders[w] is x]
         waves = [ready, [x for x in own if x not in ready] if len(ready) < len(own) else []]
         self._compiled.update(leaders)
+        if any(self.planner.goes_alone(batches[x[0]]) for x in leaders.values()):
+            waves = [[x] for x in own]
         found = [each for wave in waves for each in _batches.side_by_side(run, wave)]
         done = {i: x for each in found for i, x in each.items()}
         if pooled:
+            point = program.point if isinstance(program, Sharded) else None
             label = [(x.width, zlib.crc32(x.members.tobytes())) for x in batches]
-            done = {i: x for each in cluster.exchanged(label, done) for i, x in each.items()}
+            done = {i: x for each in cluster.exchanged(label, done, point) for i, x in each.items()}
         return [done[i] for i in range(len(batches))]
 
     def once(self, program: Program | Sharded) -> Pass:

@@ -13,6 +13,7 @@ from jaxmix._likelihood.blocks import Spans
 from jaxmix._likelihood.emission import Chunk
 from jaxmix._likelihood.observer import Observer
 from jaxmix._likelihood.open import Open
+from jaxmix._pickles import filling
 
 # A group's columns, with its offset as one more column.
 StepTable = Float[np.ndarray, "column site step"]
@@ -151,6 +152,8 @@ class Series:
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_arguments": {}}
+
+    __setstate__ = filling(kind=lambda self: np.zeros(len(self.last), dtype=int))
 
     def _visits(self, members: Int[np.ndarray, " site"]) -> Int[np.ndarray, "visit time site"]:
         return np.where(members[:, None] >= 0, self._rows[:, members], -1).swapaxes(1, 2)

@@ -24,6 +24,7 @@ class Shards:
     def __init__(self, program: Callable[..., Any], shared: Any, blocks: Any) -> None:
         self._program, count = program, len(jax.tree.leaves(blocks)[0])
         each = stored_bytes(blocks) // count
+        self._label = count, each
         self._pooled = count >= cluster.place()[1] > 1
         if self._pooled:
             blocks, count = jax.tree.map(cluster.mine, blocks), len(cluster.mine(range(count)))
@@ -57,5 +58,7 @@ class Shards:
         with np.errstate(all="ignore"):
             sums = [np.concatenate(x).sum(axis=0) for x in zip(*parts, strict=True)]
             if self._pooled:
-                sums = [sum(x) for x in zip(*cluster.exchanged("sum", sums), strict=True)]
+                sums = [
+                    sum(x) for x in zip(*cluster.exchanged(self._label, sums, theta), strict=True)
+                ]
         return tuple(sums)

@@ -23,6 +23,7 @@ from jaxmix._likelihood.blocks import places_of, rows_by_level
 from jaxmix._likelihood.closed import Closed
 from jaxmix._likelihood.conditional import Conditional
 from jaxmix._likelihood.engine import checked_bound
+from jaxmix._pickles import filling
 
 _Data = Array | np.ndarray
 Eta = Mapping[str, Float[_Data, " _row"]]
@@ -154,6 +155,8 @@ class Direct:
 
     def __init__(self, pure: Pure, ceiling: int) -> None:
         self._pure, self.ceiling, self._resident = pure, ceiling, Resident()
+
+    __setstate__ = filling(_resident=lambda _: Resident())
 
     def __call__(self, eta: Eta, only: np.ndarray | None = None) -> Scores:
         argument = self._resident(lambda: flattened(placed(self._pure)))

@@ -136,6 +136,7 @@ class Climber:
         engine: ClosedEngine,
         batch_size: int | None = None,
         widths: Mapping[str, int] | None = None,
+        count: int = 256,
     ) -> None:
         self.engine, self._packed = engine, engine.everyone
         likelihood, self._places = _widened(self._packed.likelihood, widths or {})
@@ -143,7 +144,7 @@ class Climber:
         blocks = likelihood.blocks
         self._own = {"records": blocks.records, "terms": blocks.terms}
         self._likelihood, self._resident = likelihood, (Resident(), Resident())
-        self.size = _batches.batch_size(batch_size, _bytes_each(likelihood))
+        self.size = _batches.batch_size(batch_size, _bytes_each(likelihood), count)
 
     @property
     def _shared(self) -> Closed:
@@ -156,6 +157,27 @@ class Climber:
 
         return self._resident[1](repeated)
 
+    def _climbed(
+        self, shared: Closed, counts: Any, starts: np.ndarray, free: np.ndarray, *options: Any
+    ) -> Summits:
+        count, at = len(starts), self._places
+        wide, projector = (
+            np.zeros((count, self._width)),
+            np.zeros((count, self._width, self._width)),
+        )
+        wide[:, at], projector[:, at[:, None], at] = starts, free @ free.T
+        # An accelerator climbs the padding too, so that must take no longer than the rest.
+        jobs = counts, *_batches.filled((wide, projector), self.size)
+        found = _climbs(shared, jobs, count, *options, guarded=self.engine.bound is None)
+        theta, loglik, gradient, information, steps, settled, by_place = jax.tree.map(
+            lambda x: x[:count], found
+        )
+        means = {name: self._packed.unpack(x) for name, x in by_place.items()}
+        information, single = information[:, at[:, None], at], np.full(count, settings.single())
+        return Summits(
+            theta[:, at], loglik, gradient[:, at], information, steps, settled, single, means
+        )
+
     def _run(
         self,
         shared: Closed,
@@ -165,32 +187,19 @@ class Climber:
         steps: int,
         trusting: bool = False,
     ) -> Summits:
-        count, at = len(starts), self._places
-        wide, projector = (
-            np.zeros((self.size, self._width)),
-            np.zeros((self.size, self._width, self._width)),
+        found = self._climbed(shared, counts, starts, free, steps, trusting)
+        if not (settings.single() and steps and free.size):
+            return found
+        # As in `climb`, only a peak that stands clear of rounding error is settled.
+        clear, move = rounding.clear_peaks(found.gradient, found.information, free)
+        theta, information = found.theta + move, found.information
+        nudge = rounding.nudge(theta, free)
+        again = self._climbed(shared, counts, theta + nudge, free, 1, False)
+        clear[clear] = rounding.are_steady(
+            nudge[clear], again.gradient[clear], again.information[clear], information[clear], free
         )
-        wide[:count, at], projector[:, at[:, None], at] = starts, free @ free.T
-        found = _climbs(
-            shared,
-            (counts, wide, projector),
-            count,
-            steps,
-            trusting,
-            guarded=self.engine.bound is None,
-        )
-        theta, loglik, gradient, information, *rest, by_place = jax.tree.map(
-            lambda x: np.asarray(x)[:count], found
-        )
-        means = {name: self._packed.unpack(x) for name, x in by_place.items()}
-        information = information[:, at[:, None], at]
-        theta, gradient, (taken, settled) = theta[:, at], gradient[:, at], rest
-        if single := settings.single():
-            clear, move = rounding.clear_peaks(gradient, information, free)
-            theta, settled = theta + move, settled & clear
-            gradient = gradient - (information @ move[..., None])[..., 0]
-        rest = [taken, settled, np.full(count, single)]
-        return Summits._make([theta, loglik, gradient, information, *rest, means])
+        gradient = found.gradient - (information @ move[..., None])[..., 0]
+        return found._replace(theta=theta, gradient=gradient, settled=found.settled & clear)
 
     def at(self, theta: Vector) -> Mapping[str, np.ndarray]:
         """The posterior means on the engine's own counts."""

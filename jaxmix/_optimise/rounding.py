@@ -3,9 +3,6 @@
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxmix._likelihood.coefficients import Vector
-from jaxmix._likelihood.engine import Objective
-
 _Free = Float[np.ndarray, "coef free"]
 
 # Rounding moves every curvature by about 1e-7 of the largest, and a standard error may miss by 1%.
@@ -40,16 +37,23 @@ def clear_peaks(
     return sound & (np.linalg.norm(move, axis=-1) < _LONGEST_MOVE), move
 
 
-def is_steady(
-    objective: Objective, top: Vector, information: Float[np.ndarray, "coef coef"], free: _Free
-) -> bool:
-    """Measure the rounding error: work the derivatives out again, a hair's breadth away."""
-    nudge = free @ (_NUDGE * np.cos(np.arange(free.shape[1]))) * max(np.abs(top).max(), 1)
-    _, gradient, hessian = map(np.asarray, objective(top + nudge))
-    curvature, axes = np.linalg.eigh(free.T @ information @ free)
-    root = free @ axes / np.sqrt(curvature)
-    shift, stretch = (
-        (gradient + information @ nudge) @ root,
-        root.T @ (hessian + information) @ root,
-    )
-    return bool(np.linalg.norm(shift) < _MOST_SHIFT and np.abs(stretch).max() < _MOST_STRETCH)
+def nudge(top: Float[np.ndarray, "*job coef"], free: _Free) -> Float[np.ndarray, "*job coef"]:
+    """A move by a hair's breadth."""
+    scale = np.maximum(np.abs(top).max(axis=-1, keepdims=True), 1)
+    return np.asarray(free @ (_NUDGE * np.cos(np.arange(free.shape[1]))) * scale)
+
+
+def are_steady(
+    moved: Float[np.ndarray, "*job coef"],
+    gradient: Float[np.ndarray, "*job coef"],
+    information: Float[np.ndarray, "*job coef coef"],
+    before: Float[np.ndarray, "*job coef coef"],
+    free: _Free,
+) -> Bool[np.ndarray, "*job"]:
+    """Measure the rounding error at `clear_peaks`, from their derivatives a `nudge` away."""
+    curvature, axes = np.linalg.eigh(free.T @ before @ free)
+    root = free @ axes / np.sqrt(curvature)[..., None, :]
+    shift = (gradient[..., None, :] + moved[..., None, :] @ before) @ root
+    stretch = root.swapaxes(-1, -2) @ (information - before) @ root
+    sizes = (np.linalg.norm(x, axis=(-1, -2)) for x in (shift, stretch))
+    return np.asarray((next(sizes) < _MOST_SHIFT) & (next(sizes) < _MOST_STRETCH))

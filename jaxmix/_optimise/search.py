@@ -31,7 +31,6 @@ class Summit(NamedTuple):
     cramped: bool = False  # whether it was still rising at the largest bound on N
     pinned: tuple[int, ...] = ()  # the coefficients that would rise further than they may
     single: bool = False  # whether it was found in float32
-    via: Any = None  # the peak of a sample of the sites, if the climb set out from one
 
 
 _NEWTON = trust_region_newton()
@@ -98,7 +97,10 @@ def _confirmed(summit: Summit, objective: Objective | None, free: np.ndarray) ->
     theta, loglik = summit.theta + move, summit.loglik + float(summit.gradient @ move) / 2
     try:
         if clear and objective and free.size:
-            clear = rounding.is_steady(objective, theta, summit.information, free)
+            _, slope, bends = map(
+                np.asarray, objective(theta + (nudge := rounding.nudge(theta, free)))
+            )
+            clear = bool(rounding.are_steady(nudge, slope, -bends, summit.information, free))
     except OutOfRoom:
         clear = False
     gradient = summit.gradient - summit.information @ move
@@ -133,15 +135,14 @@ def _foreseen(state: NewtonState, target: np.ndarray, steps: int) -> Summit | No
     return Summit(target, loglik, 0 * target, state.best.hessian, steps, True)
 
 
-def _on_sample(
-    engine: Engine, start: np.ndarray, free: np.ndarray, known: Sequence[Summit]
-) -> Summit | None:
-    """The peak of a sample of a large survey's sites, from which all of them need few steps."""
-    if not free.size or (objective := engine.sampled()) is None:
-        return None
-    peaks = [x.via for x in known if x.via is not None]
-    found = climb(objective, start, free, known=peaks, trusting=True)
-    return found if found.settled and _sharp(found.information, free) else None
+def from_sample(engine: Engine, start: np.ndarray, held: Mapping[int, float]) -> np.ndarray:
+    """A better start for a large survey: the peak of a sample of its sites, if that has one."""
+    coefficients = engine.binding.coefficients
+    free = coefficients.free(held)
+    if not free.size or coefficients.ceilings or (objective := engine.sampled()) is None:
+        return start
+    found = climb(objective, start, free, trusting=True)
+    return found.theta if found.settled and _sharp(found.information, free) else start
 
 
 def ascend(
@@ -164,14 +165,7 @@ def ascend(
     beyond = {at: top for at, top in walls.items() if coefficients.transform[at] @ start > top}
     start = coefficients.moved(start, {**held, **beyond})
     trusting = trusting and not walls
-    near = None if walls or trusting else _on_sample(engine, start, free, known)
-    for summit in known:
-        if near is not None and summit.via is near:
-            return summit
-    begun = start if near is None else near.theta
-    summit = climb(engine.objective(free), begun, free, watch, known, trusting)
-    if near is not None and not any(summit is x for x in known):
-        summit = summit._replace(via=near)
+    summit = climb(engine.objective(free), start, free, watch, known, trusting)
     if settings.single() and not summit.settled:
         with doubled():
             return ascend(engine, start, held, watch, known, trusting)

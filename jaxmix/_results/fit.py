@@ -273,7 +273,9 @@ class Fit(Maximum):
         count = 1 if replicates is None else whole_number("replicates", replicates)
         solution = self._trusted()
         binding = designs.at_fitted_reach(designs.completed(solution.binding))
-        found = Simulator(binding, solution.theta, seed, fitted=solution.draws).for_user(count)
+        found = Simulator(
+            binding, solution.theta, seed, fitted=solution.draws, count=count
+        ).for_user(count)
         return found[0] if replicates is None else found
 
     @in_float64

@@ -104,7 +104,7 @@ class Simulator:
 
     By default each animal that was seen then stands for 1 / p* that could have been, at the
     `fitted` draws of any random effects. Each replicate has new effects, unless `own` gives it
-    its predictors by its number.
+    its predictors by its number. `count` is about how many replicates will be asked for.
     """
 
     def __init__(
@@ -116,6 +116,7 @@ class Simulator:
         batch_size: int | None = None,
         fitted: Float[np.ndarray, " draw"] | None = None,
         own: Callable[[int], dict[str, np.ndarray]] | None = None,
+        count: int = 256,
     ) -> None:
         self.binding, self._seed = binding, _batches.whole_number("seed", seed, 0, 2**63 - 1)
         if flaws := [flaw for flaw in visits.flaws(binding, theta) if "below" in flaw]:
@@ -132,7 +133,7 @@ class Simulator:
         self._one_by_one = binding.tally.layout.cell_of is not None
         cells = 1 if self._one_by_one else simulated.table_of(binding.counts).size
         self._bytes_each = 64 * max(cells, len(binding.populations))
-        self.size = _batches.batch_size(batch_size, self._bytes_each)
+        self.size = _batches.batch_size(batch_size, self._bytes_each, count)
 
     @property
     def scene(self) -> Scene:

@@ -16,7 +16,7 @@ SMALL = {"animals": 20, "transects": 10, "years": 1, "season": 2}
 JOBS = {
     "closed fit": (lambda: work.WORK["sites"](), {"by_block"}),
     "open fit": (lambda: work.WORK["open sites"](), {"by_chunk"}),
-    "bootstrap": (lambda: work.bootstrap(batch_size=16), {"_draw", "_climbs", "_fitted"}),
+    "bootstrap": (lambda: work.bootstrap(), {"_draw", "_climbs", "_fitted"}),
     "NUTS": (work.chains, {"_advance_all"}),
     "movement": (
         lambda: jm.tracks.simulate("A", seed=1, **SMALL).truth["animals"].tolist(),

@@ -3,6 +3,7 @@
 import json
 
 import numpy as np
+import programs
 import pytest
 from click.testing import CliRunner
 
@@ -41,12 +42,16 @@ def test_neither_shortcut_changes_a_fit(monkeypatch):
     design = jm.survey_design(1001, 3, 2, site_covariates={"warming": np.resize([-1, 0, 2], 1001)})
     names = ("abundance[Intercept]", "detection[Intercept]", "growth[Intercept]", "growth[warming]")
     counts = jm.simulate(model, design, dict(zip(names, (0.7, 1, 0, -0.05), strict=True)), seed=1)
-    quick = jm.fit(model, counts, restarts=1)
-    assert quick._solution.summit.via is not None and quick._solution.engine._series.shared
+    quick = jm.fit(model, counts)
+    with programs.as_on_an_accelerator():
+        assert jm.loglik(model, counts, quick.coef, precision="float32") == pytest.approx(
+            quick.loglik
+        )
     monkeypatch.setattr(open_engine, "_SAMPLE", 10_000)
     monkeypatch.setattr(series, "_LEAST_OF_A_KIND", 10_000)
     plain = jm.fit(model, counts)
-    assert plain._solution.summit.via is None and not plain._solution.engine._series.shared
+    assert quick._solution.summit.steps < plain._solution.summit.steps
+    assert quick._solution.engine._series.shared and not plain._solution.engine._series.shared
     # Both stop within 1e-9 of the top, which is 5e-5 of a standard error from it.
     assert (abs(quick.coef - plain.coef) < 2e-4 * plain.se).all()
     np.testing.assert_allclose([quick.loglik, *quick.se], [plain.loglik, *plain.se], rtol=1e-5)

@@ -17,6 +17,7 @@ from jaxmix._hardware import settings
 from jaxmix._likelihood.coefficients import Coefficients, Vector
 from jaxmix._likelihood.mixed.local import Local, Slots
 from jaxmix._likelihood.mixed.mode import Mode
+from jaxmix._pickles import filling
 
 # A second difference over this move of a predictor is good to about seven digits, or in float32
 # three.
@@ -44,6 +45,8 @@ class Integral:
         self._unit_stretch = np.ones(local.units)
         if nodes > 1:
             self._by_quadrature(nodes)
+
+    __setstate__ = filling(single=lambda _: False)
 
     def _by_quadrature(self, count: int) -> None:
         local, mode, level = self.local, self.mode, self.local.shared_levels()

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxmix import _batches
-from jaxmix._compile import in_float64, verb
+from jaxmix._compile import verb
 from jaxmix._errors import FitWarning, JaxmixError, ModelError, counted, suggestion, warn
 from jaxmix._estimators.checks import positive_number
 from jaxmix._inference import journal
@@ -48,7 +48,7 @@ USUAL_METHODS = tuple(_METHODS)
 _METHODS |= {f"{name}_unweighted": _Method(name, None, False) for name in METHODS}
 
 
-@in_float64
+@verb
 def evaluate(
     scenarios: Any = scenarios_.NAMES,
     *,
