@@ -5,7 +5,18 @@ import os
 import platform
 from importlib.metadata import version
 
-from bench import closed, peer, protocols, replicates, sampling, surveys, tracks
+from bench import (
+    closed,
+    continent,
+    kernels,
+    measure,
+    peer,
+    protocols,
+    replicates,
+    sampling,
+    surveys,
+    tracks,
+)
 from bench import open as open_models
 
 # Each benchmark, and whether it reads the real surveys that are kept beside the project.
@@ -13,13 +24,16 @@ BENCHMARKS = {
     "mallard": (closed.mallard, True),
     "large": (closed.large, False),
     "million": (closed.million, False),
+    "float32": (closed.single, False),
     "command": (closed.command, True),
     "drifting": (open_models.drifting, False),
     "bbs": (open_models.bbs, True),
     "tits": (open_models.tits, True),
     "gradient": (open_models.gradient, True),
-    "scaling": (open_models.scaling, False),
     "continental": (open_models.continental, False),
+    "continent": (continent.config, False),
+    "kernels": (kernels.throughput, False),
+    "scaling": (kernels.tenfold, False),
     "jay": (protocols.jay, True),
     "removal": (protocols.removal, False),
     "distance": (protocols.distance, False),
@@ -48,6 +62,7 @@ def main() -> None:
         f"jaxmix {version('jaxmix')} on JAX {version('jax')}; "
         f"{os.cpu_count()} {platform.machine()} cores"
     )
+    print(measure.fresh(measure.hardware))
     if peer.version() is None:
         print("R cannot load unmarked, so jaxmix is timed alone.")
     else:

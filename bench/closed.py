@@ -83,6 +83,23 @@ def million() -> None:
     )
 
 
+def single() -> None:
+    """A million sites in float32, beside float64."""
+    tables = [functools.partial(surveys.closed, 1_000_000, seed) for seed in range(2)]
+    low, high = (fresh(fits, model, tables, x)[1] for x in ("float32", "float64"))
+    shift = max(abs(low.coef[k] - high.coef[k]) / se for k, se in high.se.items())
+    stretch = max(abs(low.se[k] / se - 1) for k, se in high.se.items())
+    line(
+        "1,000,000 sites in float32, later call",
+        shown(low.seconds),
+        f"float64 {shown(high.seconds)}",
+        f"{high.seconds / low.seconds:.1f}x the speed",
+        "0.05 SE and 2%",
+        shift < 0.05 and stretch < 0.02,
+        f"coefficients within {shift:.0e} SE; standard errors within {stretch:.0e}",
+    )
+
+
 def command() -> None:
     """The whole `jaxmix fit` process on the mallard, against importing its libraries."""
     fit = [sys.executable, "-m", "jaxmix", "fit", surveys.REAL / "mallard.csv", "--json"]

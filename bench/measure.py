@@ -22,6 +22,7 @@ class Fitted(NamedTuple):
     loglik: float
     status: str
     coef: dict[str, float]
+    se: dict[str, float]
     gigabytes: float  # the most memory that the process has held so far
 
 
@@ -32,7 +33,9 @@ def fresh(function: Callable[..., Any], *arguments: Any) -> Any:
         return pool.submit(function, *arguments).result()
 
 
-def fits(model: Callable[[], Any], tables: list[Callable[[], pd.DataFrame]]) -> list[Fitted]:
+def fits(
+    model: Callable[[], Any], tables: list[Callable[[], pd.DataFrame]], precision: Any = None
+) -> list[Fitted]:
     """Fit one model to each table in turn. The first call compiles; later ones have new data."""
     import jax
 
@@ -44,12 +47,21 @@ def fits(model: Callable[[], Any], tables: list[Callable[[], pd.DataFrame]]) -> 
     for make in tables:
         counts = read(make())
         began = time.perf_counter()
-        fit = jm.fit(model(), counts, progress=False)
-        coef, _ = fit.coef, fit.se
+        fit = jm.fit(model(), counts, progress=False, precision=precision)
+        coef, se = fit.coef, fit.se
         seconds = time.perf_counter() - began
-        found.append(Fitted(seconds, fit.loglik, fit.status, coef.to_dict(), _gigabytes()))
+        found.append(
+            Fitted(seconds, fit.loglik, fit.status, coef.to_dict(), se.to_dict(), gigabytes())
+        )
         del fit, counts
     return found
+
+
+def hardware() -> str:
+    """What jaxmix runs on. Ask in a `fresh` process, as JAX keeps hold of an accelerator."""
+    import jaxmix as jm
+
+    return repr(jm.devices())
 
 
 def read(table: pd.DataFrame) -> Any:
@@ -61,7 +73,8 @@ def read(table: pd.DataFrame) -> Any:
     return jm.read_counts(table, **{role: role for role in ("period", "cell") if role in table})
 
 
-def _gigabytes() -> float:
+def gigabytes() -> float:
+    """The most memory that this process has held."""
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
 

@@ -140,8 +140,11 @@ def _gradient_and_products(bound: int | None) -> tuple[float, float, float]:
     import jax
 
     import jaxmix as jm
+    from jaxmix._hardware import devices
 
-    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_enable_x64", jm.devices().precision == "float64")
+    jax.config.update("jax_default_device", devices.chosen()[0])
+    jax.config.update("jax_default_matmul_precision", "highest")
     warnings.simplefilter("ignore", jm.DataWarning)
     likelihood = jm.likelihood(model(BBS), read(surveys.wood_thrush()), max_abundance=bound)
     both = jax.jit(lambda function, at: jax.value_and_grad(function)(at))
@@ -155,7 +158,7 @@ def _gradient_and_products(bound: int | None) -> tuple[float, float, float]:
         lambda: products(x, matrix).block_until_ready(),
     ]
     times = np.median([[median_seconds(call, 3) for call in calls] for _ in range(7)], axis=0)
-    step = 1e-5 * np.ones(len(at))
+    step = (1e-5 if jax.config.jax_enable_x64 else 1e-3) * np.ones(len(at))
     numeric = (likelihood(at + step) - likelihood(at - step)) / 2
     return *times, float(both(likelihood, at)[1] @ step / numeric - 1)
 
@@ -175,17 +178,27 @@ def gradient() -> None:
         )
 
 
-def _continental_model(ricker: bool) -> Any:
+def continental_model(ricker: bool) -> Any:
+    """The model of `surveys.continental`."""
     job = PLAIN | {"mixture": "NB", "growth": "~ 1" if ricker else "~ weather"}
     return model(job, True, "Ricker" if ricker else "Exponential")
+
+
+def truth(ricker: bool) -> dict[str, float]:
+    """The coefficients from which `surveys.continental` draws."""
+    growth = {"growth[Intercept]": -0.015, "growth[weather]": 0.02}
+    if ricker:
+        growth = {"growth[Intercept]": np.log(0.01), "capacity[Intercept]": np.log(120)}
+    logs = {"abundance": 90, "detection": 0.3 / 0.7, "dispersion": 3, "immigration": 0.5}
+    return {f"{group}[Intercept]": np.log(value) for group, value in logs.items()} | growth
 
 
 def continental() -> None:
     """Whole fits of 4,000 routes over 55 years."""
     for ricker, name in KINDS.items():
         table = functools.partial(surveys.continental, 4000, 55, ricker)
-        (fit,) = fresh(fits, functools.partial(_continental_model, ricker), [table])
-        truth = f"{fit.status}; logit p {fit.coef['detection[Intercept]']:.3f}, truly -0.847"
+        (fit,) = fresh(fits, functools.partial(continental_model, ricker), [table])
+        found = f"{fit.status}; logit p {fit.coef['detection[Intercept]']:.3f}, truly -0.847"
         work = f"4,000 routes x 55 years, {name}, first call"
         line(
             work,
@@ -194,42 +207,5 @@ def continental() -> None:
             f"{fit.gigabytes:.2f} GB",
             "4 GB",
             fit.gigabytes < 4,
-            truth,
+            found,
         )
-
-
-def _step_seconds(ricker: bool, sizes: list[tuple[int, int]]) -> list[float]:
-    """The time of one value, gradient and Hessian at the truth, on parts of one survey."""
-    import jaxmix as jm
-
-    growth = {"growth[Intercept]": -0.015, "growth[weather]": 0.02}
-    if ricker:
-        growth = {"growth[Intercept]": np.log(0.01), "capacity[Intercept]": np.log(120)}
-    logs = {"abundance": 90, "detection": 0.3 / 0.7, "dispersion": 3, "immigration": 0.5}
-    truth = {f"{group}[Intercept]": np.log(value) for group, value in logs.items()} | growth
-    whole, times = surveys.continental(4000, 55, ricker), []
-    for routes, years in sizes:
-        counts = read(whole[(whole["site"] < routes) & (whole["period"] < years)])
-        solution = jm.fit(_continental_model(ricker), counts, fixed=truth, progress=False)._solution
-        times.append(
-            median_seconds(functools.partial(solution.engine.objective(), solution.theta), 1)
-        )
-    return times
-
-
-def scaling() -> None:
-    """How the time of one Newton step grows with routes and with years."""
-    sizes = [(4000, 55), (1000, 55), (4000, 14)]
-    for ricker, name in KINDS.items():
-        whole, *parts = fresh(_step_seconds, ricker, sizes)
-        for (routes, years), part in zip(sizes[1:], parts, strict=True):
-            linear = 4000 * 54 / (routes * (years - 1))
-            line(
-                f"4,000 x 55, {name}, one Newton step",
-                shown(whole),
-                f"{routes:,} x {years}: {shown(part)}",
-                f"{whole / part:.1f}x the time",
-                f"linear ({linear:.1f}x)",
-                whole / part <= 1.2 * linear,
-                "-",
-            )
