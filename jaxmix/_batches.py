@@ -56,7 +56,8 @@ def batch_size(given: int | None, bytes_each: int, count: int = 256) -> int:
     if given is not None:
         given = whole_number("batch_size", given, most=1 << 16)
         size = -(-given // ways) * bytes_each * at_once
-        memory.require(size, f"A batch of {counted(given, 'replicate')}", "Lower batch_size.")
+        advice = "Lower batch_size." if given > 1 else "Take a smaller survey."
+        memory.require(size, f"A batch of {counted(given, 'replicate')}", advice)
         return given
     memory.require(bytes_each * at_once, "A replicate on each thread", "Take a smaller survey.")
     room, most = memory.room() // at_once, _MOST_ON_ACCELERATOR

@@ -48,9 +48,8 @@ class Job:
     def data(self) -> Counts | Detections:
         """What [data] describes, for a section that takes one species."""
         if self.of_many_species:
-            raise ConfigError(
-                "Only [[model]] and [bootstrap] take several species. Give `count` one column."
-            )
+            remedy = "Name one in `species`." if self.config.simulate else "Give `count` one column."
+            raise ConfigError(f"Only [[model]] and [bootstrap] take several species. {remedy}")
         return self.datasets[""]
 
     @functools.cached_property

@@ -90,7 +90,7 @@ def read_memory(given: Any, name: str = "memory") -> int:
     if not _LEAST_MEMORY <= size < 1e18:
         raise ConfigError(
             f"{name} takes an amount with its unit, such as '500 MB' or '8 GB', or a number of "
-            f"bytes, but it is {given!r}."
+            f"bytes from {_LEAST_MEMORY:,} up, but it is {given!r}."
         )
     return int(size)
 
