@@ -43,6 +43,7 @@ def test_neither_shortcut_changes_a_fit(monkeypatch):
     names = ("abundance[Intercept]", "detection[Intercept]", "growth[Intercept]", "growth[warming]")
     counts = jm.simulate(model, design, dict(zip(names, (0.7, 1, 0, -0.05), strict=True)), seed=1)
     quick = jm.fit(model, counts)
+    assert len(quick._solution.engine.sampled().sample) == 250
     with programs.as_on_an_accelerator():
         assert jm.loglik(model, counts, quick.coef, precision="float32") == pytest.approx(
             quick.loglik
@@ -50,7 +51,7 @@ def test_neither_shortcut_changes_a_fit(monkeypatch):
     monkeypatch.setattr(open_engine, "_SAMPLE", 10_000)
     monkeypatch.setattr(series, "_LEAST_OF_A_KIND", 10_000)
     plain = jm.fit(model, counts)
-    assert quick._solution.summit.steps < plain._solution.summit.steps
+    assert plain._solution.engine.sampled() is None
     assert quick._solution.engine._series.shared and not plain._solution.engine._series.shared
     # Both stop within 1e-9 of the top, which is 5e-5 of a standard error from it.
     assert (abs(quick.coef - plain.coef) < 2e-4 * plain.se).all()
