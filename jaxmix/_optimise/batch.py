@@ -108,7 +108,7 @@ def _climbs(
 def _bytes_each(likelihood: Closed) -> int:
     """What one replicate takes: its counts on the host and the device, and one block's work."""
     own = stored_bytes((likelihood.blocks.records, likelihood.blocks.terms))
-    return _COPIES * own + likelihood.working * memory.itemsize() * layout.wide()
+    return _COPIES * own + likelihood.working * memory.itemsize()
 
 
 def _widened(likelihood: Closed, widths: Mapping[str, int]) -> tuple[Closed, np.ndarray]:
@@ -122,7 +122,10 @@ def _widened(likelihood: Closed, widths: Mapping[str, int]) -> tuple[Closed, np.
         places += range(first, first + stop - start)
         first += room
     blocks = likelihood.blocks._replace(columns=columns)
-    return dataclasses.replace(likelihood, blocks=blocks, spans=tuple(spans)), np.array(places, int)
+    # A CPU has no use for the size of a block's work, which would give each submodel a program.
+    working = likelihood.working * layout.wide()
+    wider = dataclasses.replace(likelihood, blocks=blocks, spans=tuple(spans), working=working)
+    return wider, np.array(places, int)
 
 
 class Climber:

@@ -116,9 +116,9 @@ def _bound_for(summit: Summit, state: NewtonState, target: np.ndarray, free: np.
     return bool(_sharp(summit.information, free) and move @ summit.information @ move < 1)
 
 
-def _sharp(information: np.ndarray, free: np.ndarray) -> bool:
+def _sharp(information: np.ndarray, free: np.ndarray, least: float = _SHARP) -> bool:
     """On a flat top a standard error is a long way, over which the curvature may change."""
-    return bool(np.linalg.eigvalsh(free.T @ information @ free).min(initial=np.inf) > _SHARP)
+    return bool(np.linalg.eigvalsh(free.T @ information @ free).min(initial=np.inf) > least)
 
 
 def all_but_there(state: NewtonState, target: Any) -> Any:
@@ -142,7 +142,7 @@ def from_sample(engine: Engine, start: np.ndarray, held: Mapping[int, float]) ->
     if not free.size or coefficients.ceilings or (objective := engine.sampled()) is None:
         return start
     found = climb(objective, start, free, trusting=True)
-    return found.theta if found.settled and _sharp(found.information, free) else start
+    return found.theta if found.settled and _sharp(found.information, free, 1.0) else start
 
 
 def ascend(

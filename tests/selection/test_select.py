@@ -6,6 +6,7 @@ import pickle
 import jax
 import numpy as np
 import pandas as pd
+import programs
 import pytest
 import surveys
 from scipy.special import expit, logit
@@ -184,6 +185,13 @@ def test_more_submodels_compile_nothing_more():
     finally:
         jax.monitoring.unregister_event_duration_listener(listener)
     assert not [event for event in seen if event.endswith("backend_compile_duration")]
+
+
+def test_a_submodels_bootstrap_climbs_with_the_program_of_the_search():
+    with programs.recorded() as calls:
+        jm.bootstrap(jm.select(MODEL, COUNTS).fit(0), replicates=5, seed=1)
+    climbs = [x for x in calls if x.name == "_climbs"]
+    assert len({jax.tree.structure(x.args) for x in climbs}) == 1 < len(climbs)
 
 
 def test_a_search_without_animals_warns():
