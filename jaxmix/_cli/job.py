@@ -48,7 +48,9 @@ class Job:
     def data(self) -> Counts | Detections:
         """What [data] describes, for a section that takes one species."""
         if self.of_many_species:
-            remedy = "Name one in `species`." if self.config.simulate else "Give `count` one column."
+            remedy = (
+                "Name one in `species`." if self.config.simulate else "Give `count` one column."
+            )
             raise ConfigError(f"Only [[model]] and [bootstrap] take several species. {remedy}")
         return self.datasets[""]
 
