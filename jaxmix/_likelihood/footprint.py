@@ -1,6 +1,6 @@
 """How much working memory a likelihood's derivatives take, from the shapes of its data alone.
 
-Each figure is a count of numbers. The tests hold them above what XLA really sets aside.
+Each figure is a count of numbers, chosen to lie above what XLA sets aside on a CPU.
 """
 
 from typing import NamedTuple
@@ -8,7 +8,7 @@ from typing import NamedTuple
 from jaxmix._kernels.tiles import TILE
 from jaxmix._likelihood.binding import Binding
 
-_NODES = 64  # of the quadrature over one band of distances
+_NODES = 128  # of the quadrature over one band of distances, with their weights
 
 
 def of_visit(binding: Binding) -> int:
