@@ -4,9 +4,11 @@ A hot program does the bulk of a verb's work: it runs on all the chosen devices,
 precision. The others run once or twice, in float64, on one device that has it.
 """
 
+import concurrent.futures
 import contextlib
 import contextvars
 import functools
+import re
 from collections.abc import Callable, Iterator
 from typing import Any, ParamSpec, TypeVar
 
@@ -30,6 +32,12 @@ _TUNING = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_llvm_disable_expensive_passes": True,
     "xla_disable_hlo_passes": "tree_reduction_rewriter",
+}
+# On small arrays, handing work to other threads or to the YNNPACK library costs more than it saves.
+_ON_ONE_CORE = {
+    "xla_cpu_multi_thread_eigen": False,
+    "xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner",
+    "xla_cpu_experimental_ynn_fusion_type": "",
 }
 _MOST_ROWS = _SMALL = 1 << 14
 
@@ -98,6 +106,7 @@ class Program:
 
     Static arguments are given by keyword. A hot program returns NumPy, with its floats in float64.
     A `thorough` one gets XLA's full optimisation, without which a CPU's loops lack vector code.
+    A `small` one has only small arrays, and runs beside others, so it keeps to one core.
     """
 
     def __init__(
@@ -106,6 +115,7 @@ class Program:
         static_argnames: str | tuple[str, ...] = (),
         hot: bool = False,
         thorough: bool = False,
+        small: bool = False,
     ) -> None:
         def traced(*args: Any, layout_: Layout, **kwargs: Any) -> Any:
             # A GPU or TPU would otherwise multiply matrices with 11 or 8 bits.
@@ -118,7 +128,8 @@ class Program:
         self.plain, self._hot = jax.jit(traced, static_argnames=static), hot
         self._tuned = self.plain
         if not thorough:
-            self._tuned = jax.jit(traced, static_argnames=static, compiler_options=_TUNING)
+            options = _TUNING | (_ON_ONE_CORE if small else {})
+            self._tuned = jax.jit(traced, static_argnames=static, compiler_options=options)
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
@@ -130,12 +141,28 @@ class Program:
         with _hot_context(some), devices.in_turn(some):
             return jax.tree.map(_on_host, self._run(some, args, kwargs))
 
+    @contextlib.contextmanager
+    def compiling(self, *args: Any) -> Iterator[None]:
+        """Make a hot program's first call on another thread. Any error is left to the next call.
+
+        Tracing needs the interpreter and the compiler does not, so the caller waits for the first.
+        """
+        some = devices.chosen()
+        with contextlib.suppress(Exception), _hot_context(some):
+            self._on(some).lower(*args, layout_=Layout.of(some))
+        with concurrent.futures.ThreadPoolExecutor(1) as pool:
+            pool.submit(inherited(self), *args)
+            yield
+
+    def _on(self, some: tuple[Any, ...]) -> Any:
+        return self._tuned if some[0].platform == "cpu" else self.plain
+
     def _run(self, some: tuple[Any, ...], args: Any, kwargs: dict[str, Any]) -> Any:
         kwargs["layout_"] = Layout.of(some)
         try:
-            return (self._tuned if some[0].platform == "cpu" else self.plain)(*args, **kwargs)
+            return self._on(some)(*args, **kwargs)
         except jax.errors.JaxRuntimeError as error:
-            if "No such compile option" not in str(error):
+            if not re.search("No such compile option|While setting option", str(error)):
                 raise
             self._tuned = self.plain
             return self.plain(*args, **kwargs)

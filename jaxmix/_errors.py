@@ -12,6 +12,7 @@ from typing import Any
 
 _PACKAGE = str(Path(__file__).parent)
 _SILENCED = contextvars.ContextVar("silenced", default=False)
+_NOTED: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar("noted", default=None)
 
 
 class JaxmixError(Exception):
@@ -88,8 +89,20 @@ def silenced(on: bool = True) -> Iterator[None]:
         _SILENCED.reset(token)
 
 
+@contextlib.contextmanager
+def noting() -> Iterator[list[str]]:
+    """Keep the text of each of jaxmix's warnings in some work, even if it is `silenced`."""
+    token = _NOTED.set(texts := list[str]())
+    try:
+        yield texts
+    finally:
+        _NOTED.reset(token)
+
+
 def warn(message: str, category: type[JaxmixWarning]) -> None:
     """Warn from the first line outside jaxmix, which is the one that the user can change."""
+    if (texts := _NOTED.get()) is not None:
+        texts.append(message)
     if _SILENCED.get():
         return
     frame: FrameType | None = sys._getframe()

@@ -107,7 +107,7 @@ def _advance(target: Target, state: _State, orders: _Orders, seed: Any) -> tuple
 
     def fill(i: Any, carry: tuple[_State, Trace]) -> tuple[_State, Trace]:
         now, trace = iterate(carry[0], orders.first + i)
-        return now, jax.tree.map(lambda whole, x: whole.at[i].set(x), carry[1], trace)
+        return now, layout.stored(carry[1], i, trace)
 
     free, numbers = len(target.centre), jnp.zeros(_BLOCK)
     by_free, by_coef = (jnp.zeros((_BLOCK, size)) for size in (free, len(target.space.base)))

@@ -113,15 +113,31 @@ def _on_one_device(
         return jax.lax.map(function, jobs) if count is None else _first(function, jobs, count)
 
 
-def _first(function: Callable[[Any], Any], jobs: Any, count: Any) -> Any:
-    def job(i: Any) -> Any:
-        return jax.tree.map(lambda x: jnp.asarray(x)[i], jobs)
+def picked(jobs: Any, i: Any) -> Any:
+    """Inside a program: one of some stacked jobs. Plain indexing compiles to checks on `i` too."""
+    return jax.tree.map(
+        lambda x: jax.lax.dynamic_index_in_dim(x, i, keepdims=False, allow_negative_indices=False),
+        jobs,
+    )
 
+
+def stored(results: Any, i: Any, new: Any) -> Any:
+    """Inside a program: stacked results with one of them replaced."""
+    return jax.tree.map(
+        lambda whole, x: jax.lax.dynamic_update_index_in_dim(
+            whole, jnp.asarray(x, whole.dtype), i, 0, allow_negative_indices=False
+        ),
+        results,
+        new,
+    )
+
+
+def _first(function: Callable[[Any], Any], jobs: Any, count: Any) -> Any:
     def fill(i: Any, results: Any) -> Any:
-        return jax.tree.map(lambda whole, x: whole.at[i].set(x), results, traced(job(i)))
+        return stored(results, i, traced(picked(jobs, i)))
 
     # With `jit` the function is traced once, for its shapes and for the loop alike.
     traced = jax.jit(lambda own: function(own))
-    shapes = traced.eval_shape(job(0))
+    shapes = traced.eval_shape(picked(jobs, 0))
     empty = jax.tree.map(lambda x: jnp.zeros((_size(jobs), *x.shape), x.dtype), shapes)
     return jax.lax.fori_loop(0, count, fill, empty)

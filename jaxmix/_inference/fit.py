@@ -19,6 +19,7 @@ from jaxmix._likelihood.bind import bind, check_arguments
 from jaxmix._likelihood.binding import Binding
 from jaxmix._likelihood.closed_engine import ClosedEngine
 from jaxmix._likelihood.coefficients import Vector
+from jaxmix._likelihood.designs import Designs
 from jaxmix._likelihood.engine import REAL_MASS, Engine, Truncation
 from jaxmix._optimise.batch import Climber
 from jaxmix._optimise.geometry import survey
@@ -102,10 +103,12 @@ def checked_restarts(restarts: Any) -> int:
     return whole_number("restarts", restarts, 0, _MOST_RESTARTS)
 
 
-def simplest(model: Model, data: Counts | Detections) -> Binding:
+def simplest(model: Model, data: Counts | Detections, designs: Designs | None = None) -> Binding:
     """The first of a model's forms, bound to the data. Most models have only one."""
     check_arguments(model, data)
-    return bind(dataclasses.replace(model, detection=next(model.detection._choices())), data)
+    if (first := next(model.detection._choices())) is not model.detection:
+        model = dataclasses.replace(model, detection=first)
+    return bind(model, data, designs=designs)
 
 
 def fitted(model: Model, first: Search, options: Options) -> Fit:
@@ -114,7 +117,8 @@ def fitted(model: Model, first: Search, options: Options) -> Fit:
     def attempt(form: Model, start: Mapping[str, float] | None) -> Fit:
         return _fit(planned(bind(form, first.engine.binding.data), start, options), options)
 
-    _, *richer = (dataclasses.replace(model, detection=x) for x in model.detection._choices())
+    _, *parts = model.detection._choices()
+    richer = [dataclasses.replace(model, detection=x) for x in parts]
     return _richest(_fit(first, options), richer, attempt)
 
 

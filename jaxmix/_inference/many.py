@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import math
 from collections.abc import Hashable, Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -39,6 +40,7 @@ from jaxmix._likelihood import closed_sets
 from jaxmix._likelihood.bind import check_arguments
 from jaxmix._likelihood.binding import Binding
 from jaxmix._likelihood.coefficients import Vector
+from jaxmix._likelihood.designs import Designs
 from jaxmix._optimise.lockstep import summits_of
 from jaxmix._parts import Model
 from jaxmix._results.fit import Fit
@@ -80,21 +82,27 @@ def fit_many(
     batched = len(datasets) >= _MANY or layout.wide()
     options = Options(max_abundance, fixed, checked_restarts(restarts), False, batched, nodes)
 
-    digest = Digest()
-    # Threads do not warn, so what can warn is done before them, or again after them.
-    bound: list[Binding | Fit] = []
-    for name, data in datasets.items():
-        try:
-            with digest.of(quoted(name)):
-                bound.append(simplest(model, data))
-        except Exception as error:
-            bound.append(_failure(model, data, error))
+    digest, designs, found = Digest(), Designs(), {}
+    work = _Work(model, start, options, _sites_in_lockstep(datasets, options))
+    with contextlib.ExitStack() as stack:
+        # Threads do not warn, so what can warn is done before them, or again after them.
+        bound: list[Binding | Fit] = []
+        is_compiling = False
+        for name, data in datasets.items():
+            try:
+                with digest.of(quoted(name)):
+                    bound.append(simplest(model, data, designs))
+            except Exception as error:
+                bound.append(_failure(model, data, error))
+            if not is_compiling and (first := work.in_lockstep(bound[-1])):
+                with contextlib.suppress(MemoryBudgetError):
+                    stack.enter_context(work.sets([first[1]]).compiling())
+                is_compiling = True
 
-    found = {}
-    with Counter(progress, len(datasets), "Data sets") as counter:
-        for i, fit in _Work(model, start, options).fits(bound):
-            found[i] = fit
-            counter(1)
+        with Counter(progress, len(datasets), "Data sets") as counter:
+            for i, fit in work.fits(bound):
+                found[i] = fit
+                counter(1)
     fits = Fits((name, found[i]) for i, name in enumerate(datasets))
     for name, fit in fits.items():
         if fit._found is not None:
@@ -107,17 +115,40 @@ def fit_many(
     return fits
 
 
+def _sites_in_lockstep(datasets: Mapping[Any, Any], options: Options) -> int:
+    """The most populations that any data set can have, or 0 if they had better go one by one."""
+    alone = len(devices.chosen()) == cluster.place()[1] == 1
+    if len(datasets) < _FEW or options.batched or settings.single() or not alone:
+        return 0
+    counts = (x._counts if isinstance(x, Detections) else x for x in datasets.values())
+    return max((x._units("period")[1] for x in counts if isinstance(x, Counts)), default=0)
+
+
 class _Work(NamedTuple):
     model: Model
     start: Mapping[str, float] | None
     options: Options
+    sites: int
 
     def fits(self, jobs: list[Binding | Fit]) -> Iterator[tuple[int, Fit]]:
         """Each one's number and fit, in any order."""
-        alone = len(devices.chosen()) == cluster.place()[1] == 1
-        if len(jobs) < _FEW or self.options.batched or settings.single() or not alone:
+        if not self.sites:
             return _batches.everywhere("fit_many", self._whole, jobs, apart=True)
         return itertools.chain.from_iterable(_batches.in_threads(self._all, self._groups(jobs)))
+
+    def in_lockstep(self, job: Binding | Fit) -> tuple[Hashable, Search] | None:
+        """If a job can go with others, what they must share, and its search."""
+        if self.sites and isinstance(job, Binding) and _is_plain(job):
+            # Whatever is wrong will be reported when the job runs by itself.
+            with contextlib.suppress(Exception), silenced():
+                search = self._planned(job)
+                check_scale(job, _starts(search)[0], "fixed")
+                if (key := closed_sets.form(_likelihood(search))) is not None:
+                    return key, search
+        return None
+
+    def sets(self, searches: list[Search]) -> closed_sets.ClosedSets:
+        return closed_sets.ClosedSets(list(map(_likelihood, searches)), self.sites)
 
     def _planned(self, job: Binding) -> Search:
         return planned(job, self.start, self.options)
@@ -135,19 +166,16 @@ class _Work(NamedTuple):
     def _groups(self, jobs: list[Binding | Fit]) -> Iterator[dict[int, Any]]:
         """Searches that can go in lockstep, and other jobs singly. Programs compile meanwhile."""
         waiting: dict[Hashable, dict[int, Search]] = {}
+        # Each thread gets as many groups as the others.
+        turns = math.ceil(len(jobs) / _batches.workers() / closed_sets.MOST_SETS)
+        size = math.ceil(len(jobs) / _batches.workers() / turns)
         for i, job in enumerate(jobs):
-            key = None
-            if isinstance(job, Binding) and _is_plain(job):
-                # Whatever is wrong will be reported when the job runs by itself.
-                with contextlib.suppress(Exception), silenced():
-                    search = self._planned(job)
-                    check_scale(job, _starts(search)[0], "fixed")
-                    key = closed_sets.form(_likelihood(search))
-            if key is None:
+            if (found := self.in_lockstep(job)) is None:
                 yield {i: job}
                 continue
+            key, search = found
             waiting.setdefault(key, {})[i] = search
-            if len(waiting[key]) == closed_sets.MOST_SETS:
+            if len(waiting[key]) == size:
                 yield waiting.pop(key)
         yield from waiting.values()
 
@@ -156,7 +184,7 @@ class _Work(NamedTuple):
         if isinstance(jobs[0], Search):
             frees = [x.engine.binding.coefficients.free(x.held) for x in jobs]
             with contextlib.suppress(MemoryBudgetError):
-                made = summits_of(list(map(_likelihood, jobs)), list(map(_starts, jobs)), frees)
+                made = summits_of(self.sets(jobs), list(map(_starts, jobs)), frees)
                 jobs = [x._replace(made=own) for x, own in zip(jobs, made, strict=True)]
         return list(zip(group, map(self._whole, jobs), strict=True))
 
@@ -165,7 +193,9 @@ def _is_plain(binding: Binding) -> bool:
     """Whether a model is closed, and its climbs need no judgement on the way."""
     coefficients = binding.coefficients
     closed = binding.model.abundance is not None and binding.steps is None
-    return closed and not (coefficients.effects or coefficients.ceilings)
+    return (
+        closed and bool(coefficients.names) and not (coefficients.effects or coefficients.ceilings)
+    )
 
 
 def _likelihood(search: Search) -> Any:

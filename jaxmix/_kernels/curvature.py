@@ -34,7 +34,7 @@ def jets(
 
 def _unit_steps(inputs: Float[Array, " input *row"]) -> Float[Array, " input input *row"]:
     size = len(inputs)
-    eye = jnp.eye(size, dtype=inputs.dtype).reshape(size, size, *[1] * (inputs.ndim - 1))
+    eye = np.eye(size, dtype=inputs.dtype).reshape(size, size, *[1] * (inputs.ndim - 1))
     return jnp.broadcast_to(eye, (size, *inputs.shape))
 
 

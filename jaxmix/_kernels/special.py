@@ -35,6 +35,15 @@ def log_one_minus_exp(x: _Any) -> _Any:
     return jnp.log(-jnp.expm1(jnp.minimum(x, -(float(jnp.finfo(x.dtype).tiny) ** 0.45))))
 
 
+@jax.custom_jvp
+def softplus(x: _Any) -> _Any:
+    """log(1 + exp(x)). The derivatives of JAX's own take twice as long to compile and to run."""
+    return jax.lax.max(x, np.zeros((), x.dtype)) + jax.lax.log1p(jax.lax.exp(-abs(x)))
+
+
+softplus.defjvp(lambda at, step: (softplus(*at), jax.lax.logistic(*at) * step[0]))
+
+
 def log_factorial(n: Numbers) -> Numbers:
     """log n!."""
     if isinstance(n, np.ndarray):

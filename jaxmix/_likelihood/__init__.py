@@ -15,7 +15,7 @@ with it. These words have one meaning throughout:
 
 The files, in the order in which to read them:
 
-    binding       bind, binding, units, tally, slots, coefficients, recount
+    binding       bind, binding, units, tally, slots, designs, coefficients, recount
     detection     observer, visits, capacity
     closed        closed_engine, packing, blocks, closed, tiled, closed_posterior
     open          open_engine, series, bounds, planner, runner, open, emission, open_posterior

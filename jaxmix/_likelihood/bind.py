@@ -16,7 +16,8 @@ from jaxmix._hardware import cluster, settings
 from jaxmix._hardware.layout import wide
 from jaxmix._likelihood import slots, tally, units
 from jaxmix._likelihood.binding import Binding, series_span
-from jaxmix._likelihood.coefficients import Coefficients, Predictor, standardise
+from jaxmix._likelihood.coefficients import Coefficients, Predictor
+from jaxmix._likelihood.designs import Designs
 from jaxmix._likelihood.mixed import terms
 from jaxmix._likelihood.tally import Tally
 from jaxmix._likelihood.units import Units
@@ -25,12 +26,17 @@ from jaxmix._parts.sheet import Layout
 
 
 def bind(
-    model: Model, data: Counts | Detections, like: Binding | None = None, merged: bool = True
+    model: Model,
+    data: Counts | Detections,
+    like: Binding | None = None,
+    merged: bool = True,
+    designs: Designs | None = None,
 ) -> Binding:
     """Bind a model to data, with a warning for any count that has to be left out.
 
     It is held to the counts that `like` uses, which must have all of its covariates. Visits
-    with the same covariates share their predictors if they may be `merged`.
+    with the same covariates share their predictors if they may be `merged`. Data sets that are
+    bound with the same `designs` share whatever columns they have in common.
     """
     check_arguments(model, data)
     counts, layout = tally.read(model, data)
@@ -78,7 +84,7 @@ def bind(
             rows = slots.table_of(own, _needed(kept), positive, counts, merged)
         else:
             rows = slots.Table(own.by_row, *masks[group.level])
-        predictor = _predictor(group, rows, own.slots, layout, first)
+        predictor = _predictor(group, rows, own.slots, layout, first, designs or Designs())
         for term in predictor.design.formula.random:
             effects.append(terms.learn(group, term, rows, predictor.valid, keys))
             predictor = dataclasses.replace(predictor, valid=effects[-1].valid)
@@ -201,26 +207,25 @@ def _inputs(group: Group, counts: Counts, home: Units) -> slots.Inputs:
 
 
 def _predictor(
-    group: Group, rows: slots.Table, factors: Mapping[str, Any], layout: Layout, first: int
+    group: Group,
+    rows: slots.Table,
+    factors: Mapping[str, Any],
+    layout: Layout,
+    first: int,
+    designs: Designs,
 ) -> Predictor:
     used = rows.used
     if group.positive is not None:
         units.check_lengths(group.positive, rows.values[group.positive], used, rows.describe)
-    formula = parse_formula(group.formula)
-    design, matrix = formula.learn(rows.values, len(used), used, rows.describe, rows.samples)
-    columns, transform = standardise(matrix, used)
+    learnt = designs.learn(group.name, group.formula, rows)
     # Counts in the tens of thousands are real, so a log link has further to go.
     limits = (-9.0, 14.0 if group.link is Link.LOG else 9.0)
     return Predictor(
         group=group,
-        design=design,
-        columns=columns,
-        offset=matrix.offset,
-        valid=matrix.valid,
+        **learnt._asdict(),
         used=used,
         telling=rows.telling,
-        transform=transform,
-        span=slice(first, first + len(design.names)),
+        span=slice(first, first + len(learnt.design.names)),
         values=rows.values,
         describe=rows.describe,
         slots=factors,

@@ -104,4 +104,6 @@ def in_order(
     """Derivatives that follow the groups in `names`, put in the order of `theta`."""
     places = {name: np.arange(start, stop) for name, start, stop in spans}
     order = np.argsort(np.concatenate([places[name] for name in names]))
+    if (np.diff(order) > 0).all():
+        return gradient, hessian
     return gradient[order], hessian[np.ix_(order, order)]

@@ -1,20 +1,32 @@
 """Climbs on many data sets that take each of their steps together, in few calls of a program."""
 
+import functools
+import operator
 from collections.abc import Sequence
+from typing import Any
 
+import jax
 import numpy as np
 
 from jaxmix import _batches
 from jaxmix._hardware.memory import stored_bytes
 from jaxmix._likelihood.binding import Binding
-from jaxmix._likelihood.closed import Closed
 from jaxmix._likelihood.closed_sets import ClosedSets
 from jaxmix._likelihood.coefficients import Vector
 from jaxmix._likelihood.engine import OutOfRoom
 from jaxmix._likelihood.open_replicates import Leg, OpenReplicates
 from jaxmix._likelihood.tally import Tally
 from jaxmix._optimise.batch import COPIES, Summits
-from jaxmix._optimise.search import Climb, Summit, highest
+from jaxmix._optimise.newton import trust_region_newton
+from jaxmix._optimise.search import (
+    MOST_STEPS,
+    Climb,
+    Summit,
+    bound_for,
+    highest,
+    reached,
+    step_from,
+)
 
 # On more sites times periods, the kernels dwarf the calls, and a batch would take too long.
 _LARGEST = 10_000
@@ -73,20 +85,40 @@ class Lockstep:
 
 
 def summits_of(
-    likelihoods: Sequence[Closed], starts: Sequence[list[Vector]], frees: Sequence[np.ndarray]
+    sets: ClosedSets, starts: Sequence[list[Vector]], frees: Sequence[np.ndarray]
 ) -> list[list[Summit]]:
-    """The climbs from each one's starts, for closed likelihoods that `ClosedSets` can hold."""
-    sets, found = ClosedSets(likelihoods), [list[Summit]() for _ in starts]
+    """`climb` from each of each set's starts in turn, in float64 and with one update for all."""
+    newton, found = trust_region_newton(), [list[Summit]() for _ in starts]
+    projectors, steps = np.array([x @ x.T for x in frees]), np.zeros(len(starts), int)
+    going, thetas = np.arange(len(starts)), np.array([x[0] for x in starts])
+    states = newton.init(thetas)
 
-    def begun(i: int) -> Climb:
-        return Climb(starts[i][len(found[i])], frees[i], None, found[i], False)
+    def ending(at: int, i: int) -> Summit | None:
+        state = jax.tree.map(lambda x: x[at], states)
+        ahead = (x for x in found[i] if bound_for(x, state, thetas[at], frees[i]))
+        ended = state.done or steps[i] == MOST_STEPS
+        return next(ahead, reached(state, int(steps[i])) if ended else None)
 
-    going = {i: begun(i) for i in range(len(starts))}
-    while going:
-        for i, answer in sets({i: x.point for i, x in going.items()}).items():
-            going[i].tell(answer)
-            if (summit := going[i].summit) is not None:
-                found[i].append(summit)
-                del going[i]
-                going |= {i: begun(i)} if len(found[i]) < len(starts[i]) else {}
+    while len(going):
+        with np.errstate(all="ignore"):
+            thetas, states = step_from(
+                thetas, states, projectors[going], sets(going, thetas), False
+            )
+        steps[going] += 1
+        stays, may_end = np.ones(len(going), bool), states.done | (steps[going] == MOST_STEPS)
+        for at, i in enumerate(going.tolist()):
+            if not (may_end[at] or found[i]) or (summit := ending(at, i)) is None:
+                continue
+            found[i].append(summit)
+            stays[at], steps[i] = len(found[i]) < len(starts[i]), 0
+            if stays[at]:
+                thetas[at] = start = starts[i][len(found[i])]
+                states = jax.tree.map(functools.partial(_put, at), states, newton.init(start))
+        going, thetas, states = jax.tree.map(operator.itemgetter(stays), (going, thetas, states))
     return found
+
+
+def _put(at: int, values: np.ndarray, value: Any) -> np.ndarray:
+    values = values.copy()
+    values[at] = value
+    return values

@@ -3,19 +3,19 @@
 Each update takes the loss, gradient and Hessian at a trial point, keeps that point or falls back on
 the last good one, and moves to the next trial. It is pure and of fixed shape, so the same
 transformation serves a compiled loop and, given NumPy's arrays, a Python one that compiles nothing.
+NumPy's may have a first axis of climbs, which then take their steps side by side.
 """
 
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 import optax
 from jaxtyping import Bool, Float
 
-_Scalar = Float[Any, ""]
-_Flag = Bool[Any, ""]
-_Vector = Float[Any, " coef"]
-_Matrix = Float[Any, "coef coef"]
+_Scalar = Float[Any, "*climb"]
+_Flag = Bool[Any, "*climb"]
+_Vector = Float[Any, "*climb coef"]
+_Matrix = Float[Any, "*climb coef coef"]
 
 _FIRST_RADIUS = 2.0
 # Longer steps would reach predictors so large that rounding error passes for a gain.
@@ -79,30 +79,40 @@ def trust_region_newton() -> optax.GradientTransformationExtraArgs:
 
 
 def _init(params: Any) -> NewtonState:
-    zero = (0 * params).sum()
+    zero = (0 * params).sum(axis=-1)
     worst = zero + float("inf")
-    best = Point(params, worst, 0 * params, 0 * params[:, None] * params[None, :])
+    best = Point(params, worst, 0 * params, 0 * params[..., None] * params[..., None, :])
     return NewtonState(best, worst, zero + _FIRST_RADIUS, zero, zero, zero, zero, zero > 0)
 
 
-def _either(flag: _Flag, first: Any, second: Any) -> Any:
+def _where(flag: Any, first: Any, second: Any) -> Any:
+    """A choice for each climb. For one of NumPy's flags, its own `where` is 20 times slower."""
     if isinstance(flag, np.bool):
         return first if flag else second
-    return jax.tree.map(lambda a, b: jax.numpy.where(flag, a, b), first, second)
+    flag = flag.reshape(flag.shape + (1,) * (np.ndim(first) - flag.ndim))
+    return flag.__array_namespace__().where(flag, first, second)
+
+
+def _times(matrix: _Matrix, vector: _Vector) -> _Vector:
+    return matrix @ vector if vector.ndim == 1 else (matrix @ vector[..., None])[..., 0]
+
+
+def _dot(left: _Vector, right: _Vector) -> _Scalar:
+    return left @ right if left.ndim == 1 else (left * right).sum(axis=-1)
 
 
 def _length(vector: _Vector) -> _Scalar:
     """On a few numbers, NumPy's own `norm` spends most of its time on its arguments."""
-    return (vector @ vector) ** 0.5
+    return _dot(vector, vector) ** 0.5
 
 
 def _fall(best: Point, trial: Point) -> _Scalar:
     """In float32, rounding hides what a short step gains. The derivatives at its ends show it."""
-    xp, move = trial.params.__array_namespace__(), trial.params - best.params
-    seen, bend = best.value - trial.value, (trial.hessian - best.hessian) @ move
-    worked = (bend / 12 - (best.gradient + trial.gradient) / 2) @ move
-    short = (move @ move < _SHORT**2) & (abs(seen - worked) < _VALUE_ERROR * abs(trial.value))
-    return xp.where(short, worked, seen)
+    move = trial.params - best.params
+    seen, bend = best.value - trial.value, _times(trial.hessian - best.hessian, move)
+    worked = _dot(bend / 12 - (best.gradient + trial.gradient) / 2, move)
+    short = (_dot(move, move) < _SHORT**2) & (abs(seen - worked) < _VALUE_ERROR * abs(trial.value))
+    return _where(short, worked, seen)
 
 
 def _update(updates: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Any, Any]:
@@ -110,61 +120,64 @@ def _update(updates: Any, state: Any, params: Any = None, **extra: Any) -> tuple
     xp, single = params.__array_namespace__(), extra.get("single", False)
     fall = _fall(state.best, trial) if single else state.best.value - trial.value
     slack = tolerance(trial.value, single)
-    finite = xp.isfinite(trial.value + trial.gradient.sum() + trial.hessian.sum())
+    finite = xp.isfinite(trial.value + updates.sum(axis=-1) + trial.hessian.sum(axis=(-2, -1)))
     # Once the loss no longer tells points apart, the gradient does.
-    flatter = _length(free @ trial.gradient) < _length(free @ state.best.gradient)
+    flatter = _length(_times(free, updates)) < _length(_times(free, state.best.gradient))
     keep = finite & ((fall > slack) | ((fall > -slack) & (flatter | (state.quiet == 0))))
-    best = _either(keep, trial, state.best)
+    best = Point(*(_where(keep, *pair) for pair in zip(trial, state.best, strict=True)))
     # A leap along a curved valley lands on its side, and a step from there reaches its floor.
     retry = finite & ~keep & (state.grace > 0)
 
-    length = _length(params - state.best.params)
-    radius = xp.where(fall > 0.7 * state.promised, 2.5 * length, 0)
+    length, zero = _length(params - state.best.params), 0 * state.idle
+    radius = _where(fall > 0.7 * state.promised, 2.5 * length, zero)
     radius = xp.minimum(xp.maximum(radius, state.radius), _LARGEST_RADIUS)
     fair = retry | (keep & (fall + slack > 0.2 * state.promised))
-    radius = xp.where(fair, radius, xp.minimum(length, state.radius) / 3)
+    radius = _where(fair, radius, xp.minimum(length, state.radius) / 3)
 
     # A slope without end gives more than its quadratic model can, step after short step.
     endless = keep & (fall > 1.15 * state.remaining) & (state.remaining < 0.1)
-    base = _either(retry, trial, best)
+    base = Point(*(_where(retry, *pair) for pair in zip(trial, best, strict=True)))
     step = _step(base, free, radius, endless & (state.quiet == 0))
-    remaining = xp.where(retry, state.remaining, step.remaining)
-    promised = xp.where(retry, 0, step.promised)
-    grace = xp.where(retry, state.grace - 1, xp.where(step.leaps, _GRACE, 0))
+    remaining = _where(retry, state.remaining, step.remaining)
+    promised = _where(retry, zero, step.promised)
+    grace = _where(retry, state.grace - 1, _where(step.leaps, zero + _GRACE, zero))
 
-    quiet = xp.where(remaining < tolerance(best.value, single), state.quiet + 1, 0)
-    idle = xp.where(keep & (fall > slack), 0, state.idle + 1)
+    quiet = _where(remaining < tolerance(best.value, single), state.quiet + 1, zero)
+    idle = _where(keep & (fall > slack), zero, state.idle + 1)
     # Just off a curved ridge the Hessian is not yet singular, so a flat end gets more steps.
-    done = (quiet >= xp.where(step.sharp, 1, 3)) | (idle > _PATIENCE) | ~xp.isfinite(best.value)
-    target = xp.where(done, best.params, base.params + step.move)
+    done = (quiet >= _where(step.sharp, 1, 3)) | (idle > _PATIENCE) | ~xp.isfinite(best.value)
+    target = _where(done, best.params, base.params + step.move)
     return target - params, NewtonState(best, remaining, radius, promised, grace, quiet, idle, done)
 
 
 def _step(point: Point, free: _Matrix, radius: _Scalar, may_leap: _Flag) -> _Step:
     """The damped step within `radius`, or a leap along the directions that hold the gain."""
     xp = point.params.__array_namespace__()
-    held = xp.eye(len(free), dtype=free.dtype) - free
+    held = xp.eye(free.shape[-1], dtype=free.dtype) - free
     curvature, axes = xp.linalg.eigh(free @ point.hessian @ free + held)
-    slope = (free @ point.gradient) @ axes
-    sharp = curvature[0] > 300 * _length(slope)
+    slope = _times(axes.mT, _times(free, point.gradient))
+    sharp = curvature[..., 0] > 300 * _length(slope)
     # The size of the curvature, not its sign, sets the step: that runs downhill from a saddle, and
     # does not wander along a flat ridge. Exactly on a saddle there is no slope, so lend it one.
     size = xp.abs(curvature)
-    floor = 4 * xp.finfo(size.dtype).eps * size.max()
+    floor = 4 * xp.finfo(size.dtype).eps * size.max(axis=-1, keepdims=True)
     push = xp.where(curvature < -1e-4 - 1e6 * floor, 0.01 * size, 0)
     slope = xp.copysign(xp.maximum(xp.abs(slope), push), slope)
     size = size + floor + 1e-30
 
     # A ladder of dampings, the last of which always fits, replaces a search for the best one.
-    ladder = _length(slope) / radius * _LADDER.astype(size.dtype)
-    moves = -slope[None] / (size[None] + ladder[:, None])
-    move = moves[xp.argmax((moves**2).sum(axis=1) <= 1.001 * radius**2)]
-    promised = -(slope * move + size * move**2 / 2).sum()
+    top, rungs = (_length(slope) / radius)[..., None], xp.asarray(_LADDER, dtype=size.dtype)
+    moves = slope[..., None, :] / (size[..., None, :] + (top * rungs)[..., None])
+    fits = (moves**2).sum(axis=-1) <= (1.001 * radius**2)[..., None]
+    move = -slope / (size + top * rungs[fits.argmax(axis=-1)][..., None])
+    promised = -(slope * move + size * move**2 / 2).sum(axis=-1)
 
     gains = slope**2 / size / 2
-    leaps = may_leap & (promised > 0.99 * gains.sum())
+    gain = gains.sum(axis=-1)
+    leaps = may_leap & (promised > 0.99 * gain)
     # Directions that are merely settling gain as much, but are far stiffer.
-    along = (gains > 0.05 * gains.sum()) & (size < 1)
+    along = (gains > 0.05 * gain[..., None]) & (size < 1)
     stretch = xp.minimum(xp.maximum(_LEAP / _length(xp.where(along, move, 0)), 3), 10)
-    move = xp.where(leaps & along, stretch * move, move)
-    return _Step(free @ (axes @ move), promised, gains.sum(), leaps & along.any(), sharp)
+    move = xp.where(leaps[..., None] & along, stretch[..., None] * move, move)
+    leaps = leaps & along.any(axis=-1)
+    return _Step(_times(free, _times(axes, move)), promised, gain, leaps, sharp)

@@ -118,14 +118,19 @@ def _steps(
         if trusting and steps > 1 and (peak := _foreseen(state, theta, steps)):
             return (yield from _confirmed(peak, free, False)) if single else peak
         for summit in known:
-            if _bound_for(summit, state, theta, free):
+            if bound_for(summit, state, theta, free):
                 return summit
         if watch is not None:
             watch(-float(state.best.value))
+    summit = reached(state, steps, cramped)
+    return (yield from _confirmed(summit, free, True)) if single and summit.settled else summit
+
+
+def reached(state: NewtonState, steps: int, cramped: bool = False) -> Summit:
+    """The best point of a climb that has ended."""
     best, value, gradient, hessian = map(np.asarray, state.best)
-    settled = bool(is_settled(state, single)) and not cramped
-    summit = Summit(best, -float(value), -gradient, hessian, steps, settled, cramped)
-    return (yield from _confirmed(summit, free, True)) if single and settled else summit
+    settled = bool(is_settled(state, settings.single())) and not cramped
+    return Summit(best, -float(value), -gradient, hessian, steps, settled, cramped)
 
 
 def _confirmed(summit: Summit, free: np.ndarray, looking: bool) -> _Steps:
@@ -142,7 +147,7 @@ def _confirmed(summit: Summit, free: np.ndarray, looking: bool) -> _Steps:
     return Summit(theta, loglik, gradient, summit.information, summit.steps, clear, single=True)
 
 
-def _bound_for(summit: Summit, state: NewtonState, target: np.ndarray, free: np.ndarray) -> bool:
+def bound_for(summit: Summit, state: NewtonState, target: np.ndarray, free: np.ndarray) -> bool:
     """Whether a climb aims within a standard error of a sharp peak, and expects no more than it."""
     hoped = float(state.remaining) - float(state.best.value)
     if not (summit.settled and not summit.pinned and abs(hoped - summit.loglik) < 0.5):

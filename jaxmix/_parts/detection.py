@@ -13,7 +13,7 @@ from scipy.special import logit
 
 from jaxmix._errors import DataError, DataWarning, ModelError, counted, warn
 from jaxmix._kernels import draws, grid
-from jaxmix._kernels.special import log_one_minus_exp, log_range, log_rising
+from jaxmix._kernels.special import log_one_minus_exp, log_range, log_rising, softplus
 from jaxmix._parts.part import Group, Guess, Link, Part, Predictors
 from jaxmix._parts.sheet import Binning, Layout, Sheet, visits_listed
 
@@ -165,7 +165,7 @@ class _Repeated(Detection):
         return Layout(sheet.total)
 
     def _thinning(self, eta: Predictors, records: Records, marks: Marks) -> Thinning:
-        return Thinning(-jax.nn.softplus(eta["detection"]), records.total * eta["detection"])
+        return Thinning(-softplus(eta["detection"]), records.total * eta["detection"])
 
     def _starts(self, layout: Layout, chance: float) -> list[Start]:
         return [Start({"detection": float(logit(chance))}, chance)]

@@ -3,6 +3,7 @@
 import itertools
 from typing import Any, final
 
+import numpy as np
 import pandas as pd
 
 from jaxmix._display import MOST_ROWS, Caution, as_html
@@ -15,6 +16,11 @@ from jaxmix._results.replicates import tallied
 _MOST_MESSAGES = 3
 
 
+def _estimated(fit: Fit) -> dict[str, float]:
+    names = () if fit._found is None else fit._found.coefficients.names
+    return dict(zip(names, np.where(fit._errors < np.inf, fit._estimates, np.nan), strict=True))
+
+
 @final
 class Fits(dict[Any, Fit], Saveable, Tabular):
     """A dictionary of fits by name, as `fit_many` returns it."""
@@ -24,7 +30,7 @@ class Fits(dict[Any, Fit], Saveable, Tabular):
 
         A coefficient that has no finite estimate is NaN.
         """
-        coef = [fit.coef.where(fit.se < float("inf")).to_dict() for fit in self.values()]
+        coef = list(map(_estimated, self.values()))
         table = pd.DataFrame(coef, index=pd.Index(list(self), name="name", tupleize_cols=False))
         for i, column in enumerate(("status", "loglik", "aic")):
             table.insert(i, column, [getattr(fit, column) for fit in self.values()])

@@ -118,20 +118,26 @@ class Maximum(abc.ABC):
     @property
     def coef(self) -> pd.Series:
         """The coefficients on their link scales. One with an infinite `se` is no estimate."""
-        if (solution := self._found) is None:
-            return pd.Series(index=self._names, name="estimate", dtype=float)
-        values = solution.coefficients.transform @ solution.theta
-        exact = {at: solution.coefficients.ceilings[at] for at in solution.summit.pinned}
-        exact |= solution.fixed
-        values[list(exact)] = list(exact.values())
-        return pd.Series(values, index=self._names, name="estimate")
+        return pd.Series(self._estimates, index=self._names, name="estimate")
 
     @property
     def se(self) -> pd.Series:
         """Standard errors: 0 for a fixed coefficient, infinite for one that has no estimate."""
-        if self._found is None:
-            return pd.Series(index=self._names, name="se", dtype=float)
-        return pd.Series(self._solution.geometry.se(self._gradients), index=self._names, name="se")
+        return pd.Series(self._errors, index=self._names, name="se")
+
+    @property
+    def _estimates(self) -> np.ndarray:
+        if (solution := self._found) is None:
+            return np.zeros(0)
+        values: np.ndarray = solution.coefficients.transform @ solution.theta
+        exact = {at: solution.coefficients.ceilings[at] for at in solution.summit.pinned}
+        exact |= solution.fixed
+        values[list(exact)] = list(exact.values())
+        return values
+
+    @property
+    def _errors(self) -> np.ndarray:
+        return np.zeros(0) if self._found is None else self._found.geometry.se(self._gradients)
 
     @property
     def vcov(self) -> pd.DataFrame:

@@ -100,6 +100,44 @@ def test_data_sets_in_lockstep_give_the_fits_of_each_alone(kind, options):
     assert max(x.args[3] for x in calls if x.name == "by_set") >= 16
 
 
+def test_data_sets_share_columns_only_where_they_are_the_same():
+    kinds = np.where(FRAME["elev"] > 0, "high", "low")
+    frame = FRAME.assign(kind=kinds)
+    frames = {
+        "first": frame,
+        "other counts": frame.assign(count=frame["count"] // 2),
+        "other wind": frame.assign(wind=frame["wind"] ** 3),
+        "other names": frame.assign(kind=np.where(kinds == "high", "a", "b")),
+        "other order": frame.assign(kind=pd.Categorical(kinds, ["low", "high"])),
+        "a gap": frame.assign(count=frame["count"].mask(frame.index < 30)),
+    }
+    model = surveys.poisson("~ scale(elev) + kind", "~ scale(wind)")
+    datasets = {name: jm.read_counts(x) for name, x in frames.items()}
+    fits = jm.fit_many(model, datasets)
+    for name, data in datasets.items():
+        assert_same(fits[name], jm.fit(model, data))
+    first, second = (x._solution.coefficients.predictors for x in list(fits.values())[:2])
+    assert first["abundance"].columns is second["abundance"].columns
+
+
+def test_each_data_set_is_named_in_a_warning_about_shared_columns():
+    days = np.where(FRAME["wind"] > 0, 20140531, 20140601)
+    datasets = {name: jm.read_counts(FRAME.assign(day=days)) for name in ("tit", "owl")}
+    with pytest.warns(jm.FormulaWarning, match="For 'tit' and 'owl'"):
+        jm.fit_many(surveys.poisson("~ 1", "~ day"), datasets)
+
+
+def test_lockstep_keeps_every_site_and_compiles_once():
+    frames = {i: surveys.survey(seed=i, sites=66 + i) for i in range(20)}
+    model = surveys.poisson("~ elev + I(elev ** 2) + I(elev ** 3)", "~ wind")
+    datasets = {name: jm.read_counts(x) for name, x in frames.items()}
+    with programs.traces() as seen:
+        fits = jm.fit_many(model, datasets)
+    assert [x["fun_name"] for x in programs.compilations(seen)] == ["jit(by_set)"]
+    for name in (0, 19):
+        assert_same(fits[name], jm.fit(model, datasets[name]))
+
+
 def test_an_unforeseen_error_stops_only_its_own_fit(monkeypatch):
     other, fitted = jm.read_counts(FRAME), many.fitted
 
