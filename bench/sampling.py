@@ -12,10 +12,13 @@ from bench import jags, surveys
 from bench.measure import fresh, line, read, shown
 
 _Run = tuple[float, np.ndarray]
+_JAGS_DRAWS = 40_000  # on each core
 
 
-def _timed(setting: Callable[[], tuple[Any, Any]], table: pd.DataFrame, seed: int = 1) -> _Run:
-    """A call with the default settings. In a first one, NumPyro's import counts too."""
+def _timed(
+    setting: Callable[[], tuple[Any, Any]], table: pd.DataFrame, seed: int = 1, draws: int = 1000
+) -> _Run:
+    """A call with otherwise default settings. In a first one, NumPyro's import counts too."""
     import jax
 
     import jaxmix as jm
@@ -23,8 +26,8 @@ def _timed(setting: Callable[[], tuple[Any, Any]], table: pd.DataFrame, seed: in
     jax.config.update("jax_enable_compilation_cache", False)
     counts, began = read(table), time.perf_counter()
     model, priors = setting()
-    posterior = jm.sample(model, counts, seed=seed, priors=priors, progress=False)
-    return time.perf_counter() - began, posterior.draws.to_numpy().reshape(4, 1000, -1)
+    posterior = jm.sample(model, counts, seed=seed, draws=draws, priors=priors, progress=False)
+    return time.perf_counter() - began, posterior.draws.to_numpy().reshape(4, draws, -1)
 
 
 def _twice(setting: Callable[[], tuple[Any, Any]], table: pd.DataFrame) -> list[_Run]:
@@ -72,9 +75,10 @@ def blackbird() -> None:
     """Royle & Dorazio's model of route coverage."""
     table = surveys.blackbird()
     first, later = fresh(_twice, _coverage, table)
-    for _, draws in (first, later):
+    long = fresh(_timed, _coverage, table, 1, _JAGS_DRAWS // 2)
+    for _, draws in (first, later, long):
         draws[..., 4] = expit(draws[..., 4])
-    theirs, sites = None, table.groupby("site")
+    theirs, nested, sites = None, None, table.groupby("site")
     if jags.available():
         data = {name: sites[name].first() for name in ("forest", "elev")}
         data |= {"route": sites["length"].first(), "count": table["count"]}
@@ -86,9 +90,13 @@ def blackbird() -> None:
             "exposed": sites["count"].max() * 3 // 2,
         }
         wanted = [*(f"beta[{k}]" for k in range(1, 5)), "p", "alpha"]
-        theirs = jags.run("coverage.jags", data, inits, wanted, 2000, 40_000)
+        theirs = jags.run("coverage.jags", data, inits, wanted, 2000, _JAGS_DRAWS)
+        inits["present"] = 2 * inits["exposed"]
+        nested = jags.run("coverage_nested.jags", data, inits, wanted, 2000, _JAGS_DRAWS)
     _report("Blackbird with coverage, first call", first, theirs, 300)
     _report("The same, later call", later, theirs, None)
+    _report(f"The same, first call with {2 * _JAGS_DRAWS:,} draws", long, theirs, 300)
+    _report("The first row, against JAGS on the paper's two stages", first, nested, 300)
 
 
 def _ricker() -> tuple[Any, Any]:

@@ -10,7 +10,7 @@ import contextvars
 import functools
 import re
 from collections.abc import Callable, Iterator
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, Literal, ParamSpec, TypeVar
 
 import jax
 import numpy as np
@@ -34,10 +34,17 @@ _TUNING = {
     "xla_disable_hlo_passes": "tree_reduction_rewriter",
 }
 # On small arrays, handing work to other threads or to the YNNPACK library costs more than it saves.
-_ON_ONE_CORE = {
+_ON_ONE_CORE = _TUNING | {
     "xla_cpu_multi_thread_eigen": False,
     "xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner",
     "xla_cpu_experimental_ynn_fusion_type": "",
+}
+Tuning = Literal["tiny", "small", "usual", "thorough"]
+_OPTIONS: dict[Tuning, dict[str, Any]] = {
+    "tiny": _ON_ONE_CORE | {"xla_backend_optimization_level": 0},
+    "small": _ON_ONE_CORE,
+    "usual": _TUNING,
+    "thorough": {},
 }
 _MOST_ROWS = _SMALL = 1 << 14
 
@@ -105,8 +112,12 @@ class Program:
     """`jax.jit` for a program that is called from Python, never from inside another program.
 
     Static arguments are given by keyword. A hot program returns NumPy, with its floats in float64.
-    A `thorough` one gets XLA's full optimisation, without which a CPU's loops lack vector code.
-    A `small` one has only small arrays, and runs beside others, so it keeps to one core.
+    On a CPU, its `tuning` is one of these:
+
+        tiny       it has so few numbers that its machine code is not worth optimising
+        small      it has small arrays and runs beside others, so it keeps to one core
+        usual
+        thorough   it needs XLA's full optimisation, without which loops lack vector code
     """
 
     def __init__(
@@ -114,8 +125,7 @@ class Program:
         function: Callable[..., Any],
         static_argnames: str | tuple[str, ...] = (),
         hot: bool = False,
-        thorough: bool = False,
-        small: bool = False,
+        tuning: Tuning = "usual",
     ) -> None:
         def traced(*args: Any, layout_: Layout, **kwargs: Any) -> Any:
             # A GPU or TPU would otherwise multiply matrices with 11 or 8 bits.
@@ -127,8 +137,7 @@ class Program:
         static = (*own, "layout_")
         self.plain, self._hot = jax.jit(traced, static_argnames=static), hot
         self._tuned = self.plain
-        if not thorough:
-            options = _TUNING | (_ON_ONE_CORE if small else {})
+        if options := _OPTIONS[tuning]:
             self._tuned = jax.jit(traced, static_argnames=static, compiler_options=options)
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:

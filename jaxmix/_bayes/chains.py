@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxmix import _batches
 from jaxmix._bayes.nuts import DEEPEST, Team, Trace
-from jaxmix._compile import flattened, inherited, placed
+from jaxmix._compile import Tuning, flattened, inherited, placed
 from jaxmix._errors import ModelError, counted
 from jaxmix._hardware import cluster, devices, layout, memory
 
@@ -20,9 +20,12 @@ _WINDOWS = (0.15, 0.25, 0.3, 0.3)
 _EARLY_DEPTH = 6
 _FEWEST_TO_LEARN_FROM = 20
 _MOST_REPEATS = 2
+# A posterior counts as normal if in every direction a line explains all but this of the gradient.
+_MOST_UNEXPLAINED, _FEWEST_TO_JUDGE_BY = 0.1, 100
 # In SDs, a move that changes how float32 rounds; and the most that it may change a log density.
 _NUDGE, _MOST_NOISE = 1e-3, 0.05
 _LONG = 2e6  # steps of all sites, times iterations
+_SMALL = 1 << 20  # the bytes of a target whose gradient gains nothing from a second core
 
 
 class Settings(NamedTuple):
@@ -65,6 +68,11 @@ def teams(chains: int) -> list[Sequence[int]]:
     return [[i] for i in own]
 
 
+def tuning_for(target: Any, cost: int) -> Tuning:
+    """How to compile a run that is not long."""
+    return "small" if not cost and memory.stored_bytes(target) < _SMALL else "usual"
+
+
 class _Stopped(Exception):
     """Another chain has failed, or the user has interrupted."""
 
@@ -76,8 +84,9 @@ class Chains:
         self._guide, self._settings, self._tick = guide, settings, tick
         self._target, self._lock, self._stop = guide.target, threading.Lock(), False
         long = guide.cost * settings.chains * (settings.warmup + settings.draws) > _LONG
+        tuning = "thorough" if long else tuning_for(guide.target, guide.cost)
         self._teams = [
-            Team(settings.seed, x, settings.acceptance, long) for x in teams(settings.chains)
+            Team(settings.seed, x, settings.acceptance, tuning) for x in teams(settings.chains)
         ]
         self._size = len(self._target.centre) + guide.n_draws
         self._positions = np.zeros((settings.chains, self._size))
@@ -154,23 +163,44 @@ class Chains:
             team.tune_from(step)
         self._place(self._target, noise)
         ends = np.round(np.cumsum(_WINDOWS) * settings.warmup).astype(int)
+        depth = DEEPEST
         for window, count in enumerate(np.diff(ends, prepend=0).tolist()):
             if not count:
                 continue
-            trace = self._advance(count, None, DEEPEST if window else _EARLY_DEPTH)
+            trace = self._advance(count, None, depth if window else _EARLY_DEPTH)
             step = float(np.exp(np.median(self._log_steps)))
+            depth = _depth(trace, step) if window else DEEPEST
             if window < len(_WINDOWS) - 1:
                 self._learn(trace if window else Trace(*(x[:, count // 3 :] for x in trace)))
             for team in () if window else self._teams:
                 team.tune_from(step)
-        trace = self._advance(settings.draws, step)
+        trace = self._advance(settings.draws, step, depth)
         for _ in range(_MOST_REPEATS):
             if (target := self._guide.widened(self._target, trace, only_if_real=True)) is None:
                 break
             self._place(target, self._positions)
             self._tick(-settings.chains * settings.draws)
-            trace = self._advance(settings.draws, step)
+            trace = self._advance(settings.draws, step, depth)
         return trace, step, self._target
+
+
+def _depth(trace: Trace, step: float) -> int:
+    """How often a path may double, judged by some draws.
+
+    On a standard normal every coordinate swings with the same period. A path can then come full
+    circle between two checks for a U-turn, again and again, and gain nothing. So where the gradient
+    is all but linear, paths stop once their mean move is a quarter turn, which gives a new draw.
+    """
+    size, count = trace.point.shape[2], trace.steps.size
+    plain = size and not trace.draws.size and not trace.diverging.any()
+    if not plain or count < max(_FEWEST_TO_JUDGE_BY, 4 * size):
+        return DEEPEST
+    flat = (x.reshape(count, size) for x in (trace.point, trace.slope))
+    points, slopes = (np.linalg.qr(x - x.mean(axis=0))[0] for x in flat)
+    unexplained = (1 - np.linalg.svdvals(points.T @ slopes)[-1] ** 2) * count / (count - size)
+    if not unexplained < _MOST_UNEXPLAINED:
+        return DEEPEST
+    return int(np.clip(np.ceil(np.log2(np.pi / 2 / step)) + 1, 2, DEEPEST))
 
 
 def _matched(positions: np.ndarray, slopes: np.ndarray) -> np.ndarray:

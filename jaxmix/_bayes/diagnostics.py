@@ -1,6 +1,7 @@
 """Whether the chains can be trusted: the rank-based measures of Vehtari et al. (2021)."""
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Float
 from scipy.special import ndtri
 
@@ -15,9 +16,8 @@ def _halves(draws: _Draws) -> np.ndarray:
 
 def _scores(draws: _Draws) -> np.ndarray:
     """Normal scores. Repeated draws share their mean rank."""
-    from scipy.stats import rankdata  # slow to import
-
-    ranks = rankdata(draws.reshape(-1, draws.shape[2]), axis=0)
+    # SciPy's `rankdata` takes half a second to import.
+    ranks = pd.DataFrame(draws.reshape(-1, draws.shape[2])).rank().to_numpy()
     return np.asarray(ndtri((ranks - 3 / 8) / (len(ranks) + 1 / 4))).reshape(draws.shape)
 
 

@@ -1,21 +1,19 @@
 """An N-mixture model as the chains need it: its effects' coordinates, and its bounds on N."""
 
-import concurrent.futures
 import contextlib
 import dataclasses
-from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
 
 from jaxmix import _batches
-from jaxmix._bayes.chains import teams
+from jaxmix._bayes.chains import teams, tuning_for
 from jaxmix._bayes.mode import Centre
 from jaxmix._bayes.nuts import Team, Trace
 from jaxmix._bayes.space import Space
 from jaxmix._bayes.target import Follower, Linear, Target
-from jaxmix._compile import doubled, flattened, inherited, placed
+from jaxmix._compile import doubled, flattened, placed
 from jaxmix._errors import ModelError
 from jaxmix._likelihood.binding import Binding
 from jaxmix._likelihood.engine import REAL_MASS
@@ -39,23 +37,17 @@ def mean_loss(trace: Trace) -> float:
     return float(np.minimum(np.nan_to_num(trace.lost, nan=1), 1).mean())
 
 
-@contextlib.contextmanager
-def compiling(binding: Binding, bound: int | None, space: Space, chains: int) -> Iterator[None]:
+def compiling(
+    binding: Binding, bound: int | None, space: Space, chains: int
+) -> contextlib.AbstractContextManager[None]:
     """Compile the sampler beside other work, where its shapes do not wait on the mode."""
-
-    @inherited
-    def run(numbers: Sequence[int]) -> None:
-        size, team = space.basis.shape[1], Team(0, numbers, 0.8)
-        pure, form = surface_for(binding, bound).pure(), Linear.of(binding.coefficients)
-        target = Target(pure, form, space, np.zeros(size), np.eye(size), None, np.zeros(pure.units))
-        team.tune_from(1.0)
-        team.put(flattened(placed(target)), np.zeros((len(numbers), size)))
-
-    with concurrent.futures.ThreadPoolExecutor(1) as pool:
-        if binding.steps is None and not binding.coefficients.effects and _batches.has_cores():
-            for numbers in teams(chains)[:1]:
-                pool.submit(run, numbers)
-        yield
+    fixed = binding.steps is None and not binding.coefficients.effects
+    if not (fixed and _batches.has_cores() and (own := teams(chains))):
+        return contextlib.nullcontext()
+    pure, form = surface_for(binding, bound).pure(), Linear.of(binding.coefficients)
+    size = space.basis.shape[1]
+    target = Target(pure, form, space, np.zeros(size), np.eye(size), None, np.zeros(pure.units))
+    return Team(0, own[0], 0.8, tuning_for(target, 0)).compiling(flattened(placed(target)), size)
 
 
 class MixtureGuide:

@@ -1,6 +1,7 @@
 """The posterior's mode and its curvature, from which the chains set out."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -35,7 +36,7 @@ class Centre(NamedTuple):
     rival: Vector | None = None  # the coefficients at a distant mode that holds real mass
 
 
-@compiled
+@functools.partial(compiled, tuning="tiny")
 def _chained(space: Space, point: Any, gradient: Any, hessian: Any) -> tuple[Any, Any, Any]:
     """The log prior, and the posterior's derivatives in a point from the likelihood's in theta."""
 

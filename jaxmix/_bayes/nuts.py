@@ -7,7 +7,8 @@ the same shape share that program.
 import math
 import time
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from contextlib import AbstractContextManager
+from typing import Any, NamedTuple, get_args
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +16,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxmix._bayes.target import Target
-from jaxmix._compile import hot
+from jaxmix._compile import Tuning, hot
 from jaxmix._hardware import layout
 from jaxmix._hardware.memory import stored_bytes
 
@@ -125,16 +126,16 @@ def _advance_all(target: Target, states: _State, orders: _Orders, seeds: Any) ->
 
 
 # XLA's full optimisation takes some seconds more, and saves a quarter of an open model's time.
-_QUICK, _THOROUGH = hot(_advance_all), hot(_advance_all, thorough=True)
+_PROGRAMS = {x: hot(_advance_all, tuning=x) for x in get_args(Tuning)}
 
 
 class Team:
     """Chains that one program advances. A chain's draws depend on the seed and its number alone."""
 
     def __init__(
-        self, seed: int, numbers: Sequence[int], acceptance: float, long: bool = False
+        self, seed: int, numbers: Sequence[int], acceptance: float, tuning: Tuning = "usual"
     ) -> None:
-        self.numbers, self._program = list(numbers), _THOROUGH if long else _QUICK
+        self.numbers, self._program = list(numbers), _PROGRAMS[tuning]
         self._seeds = np.array(
             [np.random.SeedSequence([seed, 3, i]).generate_state(2) for i in numbers]
         )
@@ -155,20 +156,33 @@ class Team:
         logs = [math.log(step), math.log(step), 0, 0, math.log(2 * step)]
         self._state = self._state._replace(tuning=np.tile(logs, (len(self.numbers), 1)))
 
-    def _run(self, target: Any, count: int, step: float, depth: int) -> Trace:
+    def _arguments(self, target: Any, count: int, step: float, depth: int) -> tuple[Any, ...]:
         first, more = np.int64(self._done), np.int64(count)
         orders = _Orders(
             first, more, np.float64(step), np.int64(depth), np.float64(self._acceptance)
         )
-        self._state, trace = self._program(target, self._state, orders, self._seeds)
+        return target, self._state, orders, self._seeds
+
+    def compiling(self, target: Any, size: int) -> AbstractContextManager[None]:
+        """Compile the program for such a target and size of position, beside other work."""
+        self.tune_from(1.0)
+        self._move(np.zeros((len(self.numbers), size)))
+        return self._program.compiling(*self._arguments(target, 0, 0.0, 1))
+
+    def _move(self, positions: np.ndarray) -> None:
+        zero = np.zeros(len(positions))
+        self._state = _State(positions, zero + _UNKNOWN, 0 * positions, zero, self._state.tuning)
+
+    def _run(self, target: Any, count: int, step: float, depth: int) -> Trace:
+        self._state, trace = self._program(*self._arguments(target, count, step, depth))
         self._done += count
         return Trace(*(x[:, :count].copy() for x in trace))
 
     def evaluate(self, target: Any, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Move to some positions, and give the potential and its gradient; NaN if there is none."""
         # A step of length 0 down from a huge energy is always taken, and so evaluates the target.
-        zero, done = np.zeros(len(positions)), self._done
-        self._state = _State(positions, zero + _UNKNOWN, 0 * positions, zero, self._state.tuning)
+        done = self._done
+        self._move(positions)
         self._run(target, 1, 0.0, 1)
         self._done, potential = done, self._state.potential
         return np.where(np.abs(potential) < _UNKNOWN / 2, potential, np.nan), self._state.gradient

@@ -19,7 +19,7 @@ MOST_SETS = 48
 _LEAST_TABLE = 1 << 18
 
 
-@functools.partial(hot, small=True)
+@functools.partial(hot, tuning="small")
 def by_set(sets: Thinned, ratios: Any, jobs: Any, count: Any) -> Any:
     """`Closed.derivatives` for the first so many pairs of a data set's number and coefficients."""
 

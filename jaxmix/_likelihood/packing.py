@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float, Int
 
@@ -85,7 +86,7 @@ def pack(
     blocks = blocks_of(binding, members, terms)
     if in_strips:
         own = strips.cut(Terms(*(x[0] for x in blocks.terms)), ratios)
-        blocks = blocks._replace(strips=strips.Strips(*(x[None] for x in own)))
+        blocks = blocks._replace(strips=jax.tree.map(lambda x: x[None], own))
 
     bound = ceiling(binding) if bound is None and not binomial else bound
     shared = (

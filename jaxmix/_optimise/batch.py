@@ -52,7 +52,7 @@ class Summits(NamedTuple):
         return Summit(theta, float(loglik), gradient, information, *ends, single=bool(single))
 
 
-@functools.partial(hot, static_argnames="guarded", small=True)
+@functools.partial(hot, static_argnames="guarded", tuning="small")
 def _climbs(
     shared: Closed, jobs: Any, count: Any, most_steps: Any, trusting: Any, guarded: bool
 ) -> Any:

@@ -29,7 +29,10 @@ _MOST_NOISE = 0.02  # that float32 may add to a log weight
 _Points = Float[np.ndarray, "point spread"]
 _Vector = Float[np.ndarray, " spread"]
 
-_approximate, _draw = hot(crossings.approximate, thorough=True), hot(crossings.draw, thorough=True)
+_approximate, _draw = (
+    hot(crossings.approximate, tuning="thorough"),
+    hot(crossings.draw, tuning="thorough"),
+)
 _log_priors = compiled(lambda space, points: jax.vmap(space.log_prior)(points))
 
 

@@ -18,7 +18,7 @@ from jaxmix.tracks._simulator.scenario import Scenario
 
 # On a CPU, as many as keep their part of the grid in the cache.
 _LANES_ON_CPU, _MOST_LANES = 256, 1 << 16
-_walk = hot(walk, static_argnames=("kept", "candidates", "pulled"), thorough=True)
+_walk = hot(walk, static_argnames=("kept", "candidates", "pulled"), tuning="thorough")
 
 Walked = tuple[Float[np.ndarray, "walker 2"], Float[np.ndarray, "2 place walker"]]
 
