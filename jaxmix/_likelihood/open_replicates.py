@@ -119,9 +119,7 @@ class OpenReplicates:
     def _runner(self, spacing: Spacing, needs: np.ndarray) -> Runner:
         if spacing not in self._planners:
             ceiling = int(spacing.place_of(self._ceiling))
-            self._planners[spacing] = Planner(
-                self._series, ceiling, repeated=True, on_lattice=spacing.fineness is not None
-            )
+            self._planners[spacing] = Planner(self._series, ceiling, repeated=True, spacing=spacing)
         return Runner(self._series, self._planners[spacing].afresh(), spacing.place_of(needs))
 
     def outgrown(self, leg: Leg) -> bool:

@@ -18,6 +18,7 @@ from jaxmix._hardware import devices, layout, memory, settings
 from jaxmix._kernels.shapes import round_up
 from jaxmix._likelihood.bounds import LADDER
 from jaxmix._likelihood.series import Series
+from jaxmix._likelihood.spacing import Spacing
 
 # For a function that is compiled whole, and so gains nothing by sharing widths with others.
 FINE_LADDER = tuple(sorted({*LADDER, 80, 96, 112, 192, 320, 384, 448, 640, 768, 896, 1280}))
@@ -67,6 +68,8 @@ def cost(batches: list[Batch]) -> int:
 class Planner:
     """Deals sites into batches. It keeps to the rungs that it has used, which are compiled."""
 
+    _spacing = Spacing()  # for a pickle that has none
+
     def __init__(
         self,
         series: Series,
@@ -74,8 +77,9 @@ class Planner:
         chunk_cells: int | None = None,
         ladder: tuple[int, ...] = LADDER,
         repeated: bool = False,
-        on_lattice: bool = False,
+        spacing: Spacing | None = None,
     ) -> None:
+        self._spacing = spacing or Spacing()
         self._close = repeated and len(series.last) * series.periods >= _CLOSE_FROM
         self.cheap = 0 if self._close else _CHEAP
         self.ceiling, self._dense = ceiling, series.matrices_by_site
@@ -85,7 +89,7 @@ class Planner:
         # The narrowest grid is for when every site fits it: beside wider ones it saves little.
         self._floor = LADDER[1]
         self._set_sizes = dict[int, int]()
-        if self._close and on_lattice:
+        if self._close and self._spacing.fineness is not None:
             # Twice the width reaches five times as far, so more rungs would not pay. Most sites
             # then fit the narrowest, where larger chunks have less overhead.
             chunk_cells, self._set_sizes = 1024, {LADDER[0]: 48}
@@ -158,8 +162,8 @@ class Planner:
         )
         memory.require(
             least * _BYTES,
-            f"An open model with room for {width - 1:,} animals at a site, over "
-            f"{counted(steps, 'step')},",
+            f"An open model with room for {int(self._spacing.n_at(width - 1)):,} animals at a "
+            f"site, over {counted(steps, 'step')},",
             "Leave out the sites with the largest counts, or take fewer periods.",
         )
         self._allowed = width

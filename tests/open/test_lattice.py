@@ -17,6 +17,7 @@ from jaxmix._kernels import lattice
 from jaxmix._likelihood import bounds
 from jaxmix._likelihood.bind import bind
 from jaxmix._likelihood.open import Open
+from jaxmix._likelihood.planner import Planner
 from jaxmix._likelihood.series import Series, step_tables
 from jaxmix._likelihood.spacing import Spacing
 
@@ -157,3 +158,16 @@ def test_a_lattice_that_is_too_short_grows_without_leaping_past_the_ceiling(monk
         found = jm.study(model, jm.survey_design(20, 4, 2), coef, replicates=1, seed=1)
     assert found.estimates["status"].item() == "converged"
     assert "by_chunk" not in {x.name for x in calls}
+
+
+def test_a_memory_refusal_counts_animals_and_not_points():
+    design = jm.survey_design(sites=20, periods=10)
+    model = jm.Model(jm.Poisson(), jm.Binomial(), jm.Exponential())
+    coef = named(abundance=2.0, detection=0.0, growth=0.0)
+    binding = bind(model, jm.simulate(model, design, coef, seed=1))
+    series, spacing = Series(binding, binding.last, step_tables(binding)), Spacing(1.25)
+    animals = int(spacing.n_at(127))
+    assert animals > 1000
+    refusal = pytest.raises(jm.MemoryBudgetError, match=f"room for {animals:,} animals")
+    with jm.using(memory="100kB"), refusal:
+        Planner(series, 1023, spacing=spacing).require(127)
