@@ -18,7 +18,7 @@ from simulation import layouts
 
 import jaxmix as jm
 from jaxmix._kernels.field import Waves
-from jaxmix._likelihood import bind
+from jaxmix._likelihood import designs
 from jaxmix._saving import archive, data, labels, models
 
 pytestmark = layouts.quiet
@@ -164,13 +164,13 @@ def test_dates_stay_dates_in_the_order_that_they_were_read_in(again):
 
 
 def test_a_machine_that_chooses_other_axes_gives_the_same_results(again, monkeypatch):
-    fit, found, usual = results.fit(), results.bootstrap(), bind.standardise
+    fit, found, usual = results.fit(), results.bootstrap(), designs.standardise
 
     def turned(matrix, used):
         (columns, transform), turn = usual(matrix, used), np.array([[0.6, 0.8], [-0.8, 0.6]])
         return turn.T @ columns, transform @ turn
 
-    monkeypatch.setattr(bind, "standardise", turned)
+    monkeypatch.setattr(designs, "standardise", turned)
     assert_same_fit(fit, again(fit), tables, predicted, simulated, rtol=1e-12)
     assert_same(found.confint(), again(found).confint())
 
