@@ -18,7 +18,7 @@ from simulation import layouts
 
 import jaxmix as jm
 from jaxmix._kernels.field import Waves
-from jaxmix._likelihood import designs
+from jaxmix._likelihood import bind, designs
 from jaxmix._saving import archive, data, labels, models
 
 pytestmark = layouts.quiet
