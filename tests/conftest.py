@@ -1,6 +1,7 @@
 import gc
 import os
 import sys
+import threading
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Self
@@ -12,6 +13,9 @@ from jaxtyping import install_import_hook
 
 # Tracing makes objects by the million, and at its usual pace the collector would slow it.
 gc.set_threshold(50_000)
+# beartype diverts all warnings while it wraps a function, and kernels define functions as threads
+# trace them. Two such threads at once could leave the diversion in place, and lose later warnings.
+_WRAPPING = threading.RLock()
 
 
 def checked(function):
@@ -19,7 +23,9 @@ def checked(function):
     if function.__name__ == "__init__":
         return function
     # beartype cannot resolve `Self` on a method apart from its class.
-    return beartype(function, conf=BeartypeConf(hint_overrides=FrozenDict({Self: object})))
+    conf = BeartypeConf(hint_overrides=FrozenDict({Self: object}))
+    with _WRAPPING:
+        return beartype(function, conf=conf)
 
 
 # The hook imports its checker by name, and pytest gives this file no name to rely on.
