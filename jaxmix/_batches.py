@@ -8,6 +8,7 @@ import functools
 import os
 import queue
 import threading
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
 from typing import Any, TypeVar
 
@@ -122,6 +123,24 @@ class _SingleBlas(contextlib.ContextDecorator):
 single_blas = _SingleBlas()
 
 
+@contextlib.contextmanager
+def _warnings_kept() -> Iterator[None]:
+    """Put Python's handling of warnings back as it was, once some threads are done.
+
+    pandas hides warnings for a moment in many calls. All threads share that setting, so two such
+    calls at once can leave it hidden for good.
+    """
+    with contextlib.ExitStack() as stack:
+        if has_cores():
+            stack.enter_context(warnings.catch_warnings())
+        try:
+            yield
+        except GeneratorExit:
+            # Abandoned work may be collected much later, when the user has set other filters.
+            stack.pop_all()
+            raise
+
+
 def in_threads(
     function: Callable[[_T], _R], jobs: Iterable[_T], apart: bool = False
 ) -> Iterator[_R]:
@@ -155,15 +174,16 @@ def in_threads(
 
     waiting: collections.deque[concurrent.futures.Future[_R]] = collections.deque()
     pool = concurrent.futures.ThreadPoolExecutor(threads)
-    try:
-        for job in jobs:
-            waiting.append(pool.submit(run, job))
-            if len(waiting) > 4 * threads:
+    with _warnings_kept():
+        try:
+            for job in jobs:
+                waiting.append(pool.submit(run, job))
+                if len(waiting) > 4 * threads:
+                    yield waiting.popleft().result()
+            while waiting:
                 yield waiting.popleft().result()
-        while waiting:
-            yield waiting.popleft().result()
-    finally:
-        pool.shutdown(cancel_futures=True)
+        finally:
+            pool.shutdown(cancel_futures=True)
 
 
 def everywhere(
