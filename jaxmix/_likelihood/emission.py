@@ -58,7 +58,7 @@ class Route(abc.ABC):
         lattice: Lattice | None = None,
     ) -> None:
         self.observer, self.spans, self.chunk, self.quantity = observer, spans, chunk, quantity
-        self.eta, self.lattice = self._predictors(theta), lattice
+        self.theta, self.eta, self.lattice = theta, self._predictors(theta), lattice
         self.n = jnp.arange(width, dtype=theta.dtype) if lattice is None else jnp.asarray(lattice.n)
 
     def _predictors(self, theta: Theta) -> Mapping[str, Array]:

@@ -108,14 +108,21 @@ class Open(eqx.Module):
         needs no derivatives of its own, which saves nearly half of the matrix products.
         """
         active, names = route.chunk.active, sorted(route.chunk.step_columns)
-        eta = {name: inputs[..., i].reshape(-1, 1) for i, name in enumerate(names)}
-        rate = self.dynamics._multiplier(self.dynamics._inputs(eta, self.abundance))
-        if rate is None or not isinstance(route, ByTotals):
+
+        def rate(at: Array) -> Array | None:
+            eta = {name: at[..., i].reshape(-1, 1) for i, name in enumerate(names)}
+            return self.dynamics._multiplier(self.dynamics._inputs(eta, self.abundance))
+
+        # The steps follow the route's own coefficients, so a shift is measured from those. With
+        # `stop_gradient` in their place, a derivative of the gradient would count each move twice.
+        moved, base = rate(inputs), rate(self._each_input(route.theta, route.chunk))
+        if moved is None or base is None or not isinstance(route, ByTotals):
             return None
-        log_rate = jnp.log(jnp.maximum(rate, float(jnp.finfo(rate.dtype).tiny) ** 0.3))
+        logs = [
+            jnp.log(jnp.maximum(x, float(jnp.finfo(x.dtype).tiny) ** 0.3)) for x in (moved, base)
+        ]
         after, before = (
-            jnp.where(active, (x - jax.lax.stop_gradient(x)).reshape(active.shape), 0)
-            for x in (log_rate, rate)
+            jnp.where(active, (x - y).reshape(active.shape), 0) for x, y in (logs, (moved, base))
         )
         return jnp.pad(after, [(1, 0), (0, 0)]) - jnp.pad(before, [(0, 1), (0, 0)])
 

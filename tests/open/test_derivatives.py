@@ -72,7 +72,11 @@ def test_values_and_gradients_under_jit_and_vmap(name, dtype):
 
 @pytest.mark.parametrize(
     ("name", "dtype"),
-    [("constant", "float32"), ("Gompertz, immigration, by site and year", "float64")],
+    [
+        ("constant", "float32"),
+        ("exponential", "float64"),
+        ("Gompertz, immigration, by site and year", "float64"),
+    ],
 )
 def test_jax_can_take_the_hessian(name, dtype):
     case = cases.TINY[name]
