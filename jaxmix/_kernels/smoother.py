@@ -19,7 +19,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxmix._kernels.lattice import Lattice
 from jaxmix._kernels.special import is_single, pairwise_sum
-from jaxmix._kernels.step import Law, Step
+from jaxmix._kernels.step import Influx, Law, Step, add_tangents, inner
 
 _ByN = Float[Array, "site n"]
 _BySite = Float[Array, " site"]
@@ -42,6 +42,7 @@ class Chain(NamedTuple):
     bound: Int[Array, ""]
     segment: int = 0  # the most steps that are kept at once; 0 for all of them
     lattice: Lattice | None = None  # for a step that all share; `bound` is then a place in it
+    influx: bool = False  # whether derivatives are in the input of an `Influx`, and not in `inputs`
 
 
 class Tangents(NamedTuple):
@@ -89,12 +90,19 @@ class _Filtered(NamedTuple):
     slopes: Float[Array, "*step site input n"] | None
 
 
-def _stepper(chain: Chain, order: int) -> Callable[[Array], Step]:
+def _steps(chain: Chain, order: int) -> Callable[[Array], Step]:
     width = chain.log_initial.shape[1]
     if len(chain.inputs) == 1:
         step = Step(chain.law, chain.inputs[0], width, order, lattice=chain.lattice)
         return lambda _: step
     return lambda t: Step(chain.law, chain.inputs[t], width, order, lasting=False)
+
+
+def _stepper(chain: Chain, order: int) -> Callable[[Array], Step | Influx]:
+    if not (order and chain.influx):
+        return _steps(chain, order)
+    step_at = _steps(chain, 0)
+    return lambda t: Influx(step_at(t))
 
 
 def _escaped(chance: _ByN, bound: Array) -> Float[Array, " site"]:
@@ -118,7 +126,7 @@ def _start(chain: Chain) -> tuple[_ByN, _Scale]:
 
 
 def _filter(
-    chain: Chain, step_at: Callable[[Array], Step], first: _ByN, times: Int[Array, " step"]
+    chain: Chain, step_at: Callable[[Array], Step | Influx], first: _ByN, times: Int[Array, " step"]
 ) -> tuple[_ByN, _Filtered]:
     def emitted(t: Array) -> tuple[_ByN, _BySite]:
         return _scaled(chain.log_emission(t + 1))
@@ -154,7 +162,7 @@ def log_likelihood(chain: Chain) -> _BySite:
 
 def paths(chain: Chain, luck: Float[Array, "period site copy"]) -> Float[Array, "period site copy"]:
     """Draws of N in every period given all the counts, from the last backwards."""
-    step_at = _stepper(chain, 0)
+    step_at = _steps(chain, 0)
     end, found = _filter(chain, step_at, _start(chain)[0], jnp.arange(len(chain.active)))
     n = jnp.arange(end.shape[1], dtype=luck.dtype)[None, None]
 
@@ -201,8 +209,8 @@ class _Backward:
         if (tangents := self.tangents) is not None:
             statistics = tangents.statistics[None if tangents.statistics.ndim == 2 else t]
             centred = statistics - (posterior[:, None] * statistics).sum(axis=2, keepdims=True)
-            ahead = _inner(stack[:, 1:], centred * filtered[:, None])
-            stack = _add_tangents(stack, tangents.of_emission[t], centred * stack[:, :1])
+            ahead = inner(stack[:, 1:], centred * filtered[:, None])
+            stack = add_tangents(stack, tangents.of_emission[t], centred * stack[:, :1])
         return stack, posterior, (self.summarise(posterior), ahead)
 
     def begin(self, last: _ByN) -> tuple[Array, _ByN, tuple]:
@@ -214,20 +222,16 @@ class _Backward:
         t, (before, emission, scale, _, pushed_slopes) = each
         emission = self.emission(t + 1, scale) if emission is None else emission
         after, active = self.weighed(emission, scale, carry[0]), self.chain.active[t]
-        pulled, slopes, bends = self.step_at(t).pull(after, before)
-        scores = None if slopes is None else (slopes * before[:, None]).sum(axis=2)
-        ahead = drift = None
-        if (tangents := self.tangents) and slopes is not None and pushed_slopes is not None:
-            assert tangents.of_inputs is not None
-            ahead = _inner(after[:, 1:], pushed_slopes)
-            pulled = _add_tangents(pulled, tangents.of_inputs[t], slopes)
+        moves = None if self.tangents is None else self.tangents.of_inputs
+        amounts, drift = None if moves is None else moves[t], None
+        pulled, *found = self.step_at(t).retreat(after, before, pushed_slopes, amounts)
         stack, share = jnp.where(active[:, None, None], pulled, after), jnp.ones_like(scale.top)
         if is_single(stack):
             # Rounding would build up in the posterior's total, and so in every mean of N.
             share = 1 / (before * stack[:, 0]).sum(axis=1)
             stack, drift = stack * share[:, None, None], jnp.abs(share - 1)
         stack, posterior, kept = self.observe(t, before, stack)
-        by_step = jax.tree.map(lambda x: _if_active(active, share, x), (scores, bends, ahead))
+        by_step = jax.tree.map(lambda x: _if_active(active, share, x), tuple(found))
         return (stack, carry[1] + posterior), (kept, after[:, 0, self.chain.bound], by_step, drift)
 
     def over(self, carry: tuple, times: Array, found: _Filtered) -> tuple[tuple, tuple]:
@@ -286,20 +290,6 @@ def smooth(
     first = filtered[:, None] * stack
     rest = summaries, scores, bends, inputs_ahead, ahead, first[:, 1:]
     return Smoothed(loglik, lost, first[:, 0], occupied, *rest)
-
-
-def _inner(left: Float[Array, "site a n"], right: Float[Array, "site b n"]) -> Array:
-    return (left[:, :, None] * right[:, None]).sum(axis=3)
-
-
-def _add_tangents(
-    stack: Float[Array, "site stack n"],
-    amounts: Float[Array, "site stack source"],
-    sources: Float[Array, "site source n"],
-) -> Float[Array, "site stack n"]:
-    for i in range(sources.shape[1]):
-        stack = stack + amounts[:, :, i, None] * sources[:, None, i]
-    return stack
 
 
 def _if_active(active: Array, share: _BySite, values: Array) -> Array:

@@ -41,6 +41,15 @@ def _terms(branches: tuple[Branch, ...], order: int) -> list[_Term]:
     ]
 
 
+class Retreat(NamedTuple):
+    """What the backward pass finds in one step. Fields beyond the order asked for are None."""
+
+    stack: Stack  # each N's weight and its tangents, before the step
+    scores: Float[Array, "site input"] | None
+    bends: Float[Array, "site input input"] | None
+    ahead: Float[Array, "site coef input"] | None
+
+
 class Step:
     """A step at given predictors. `order` is the highest derivative that will be asked of it."""
 
@@ -127,6 +136,19 @@ class Step:
         ]
         return expected, slopes, _total(bends).sum(axis=-1).transpose(2, 0, 1)
 
+    def retreat(
+        self, after: Stack, before: _ByN, pushed_slopes: Array | None, amounts: Array | None
+    ) -> Retreat:
+        """`pull`, given what `push` found and the `amounts` by which each tangent moves an input."""
+        stack, slopes, bends = self.pull(after, before)
+        if slopes is None:
+            return Retreat(stack, None, None, None)
+        scores = (slopes * before[:, None]).sum(axis=2)
+        if amounts is None or pushed_slopes is None:
+            return Retreat(stack, scores, None, None)
+        ahead = inner(after[:, 1:], pushed_slopes)
+        return Retreat(add_tangents(stack, amounts, slopes), scores, bends, ahead)
+
     def _run(self, jobs: list[tuple[_Term, Array]], apply: Callable) -> list[Array]:
         """Apply each job's map, with all the jobs that share a map in one matrix product."""
         done: dict[int, Stack] = {}
@@ -138,6 +160,46 @@ class Step:
             for i, stack in own.items():
                 done[i], first = result[:, first : first + stack.shape[1]], first + stack.shape[1]
         return [done[i] for i in range(len(jobs))]
+
+
+class Influx(NamedTuple):
+    """A step with one input: the mean of some further arrivals, which is zero.
+
+    They come after the step's own map, so their derivatives take differences and no products.
+    """
+
+    step: Step  # of order zero
+
+    def push(self, before: _ByN) -> tuple[_ByN, Float[Array, "site 1 n"]]:
+        pushed = self.step.push(before)[0]
+        return pushed, _difference_back(pushed[:, None])
+
+    def retreat(
+        self, after: Stack, before: _ByN, pushed_slopes: Array | None, amounts: Array | None
+    ) -> Retreat:
+        assert pushed_slopes is not None
+        sums, bends, ahead = inner(after, pushed_slopes), None, None
+        if amounts is not None:
+            slopes = _difference(after[:, :1])
+            bends, ahead = inner(slopes, pushed_slopes), sums[:, 1:]
+            after = add_tangents(after, amounts, slopes)
+        return Retreat(self.step.pull(after, before)[0], sums[:, 0], bends, ahead)
+
+
+def inner(left: Float[Array, "site a n"], right: Float[Array, "site b n"]) -> Array:
+    """The inner products of each site's functions of N."""
+    return (left[:, :, None] * right[:, None]).sum(axis=3)
+
+
+def add_tangents(
+    stack: Stack,
+    amounts: Float[Array, "site stack source"],
+    sources: Float[Array, "site source n"],
+) -> Stack:
+    """A stack with so much of each source added to each of its functions."""
+    for i in range(sources.shape[1]):
+        stack = stack + amounts[:, :, i, None] * sources[:, None, i]
+    return stack
 
 
 def _factor(term: _Term, moved: Branch, base: Branch, n: Array) -> Array:

@@ -20,6 +20,7 @@ from jaxmix._likelihood.emission import ByTotals, Chunk, General, Route
 from jaxmix._likelihood.engine import Quantity
 from jaxmix._likelihood.observer import Observer
 from jaxmix._parts import Abundance, Dynamics
+from jaxmix._parts.stepping import Family
 from jaxmix._pickles import filling
 
 
@@ -28,12 +29,20 @@ class Drivers(NamedTuple):
 
     log_initial: Float[Array, "site n"]
     strengths: Float[Array, "time site statistic"]  # of each statistic of N, in the log emission
-    inputs: Float[Array, "step site input"] | None  # None if they act through the strengths
+    inputs: Float[Array, "step site input"] | None  # of the steps, or else of an influx, if any
     log_rest: Float[Array, " site"]
 
     def order(self, wanted: int) -> int:
         """How many derivatives the steps need."""
         return 0 if self.inputs is None else wanted
+
+
+class _Moves(NamedTuple):
+    """Zeros, with the derivatives that stand in for those of the steps."""
+
+    shift: Float[Array, "time site"]  # in the strength of N
+    influx: Float[Array, "step site 1"] | None
+    log_rest: Float[Array, " site"]
 
 
 class Derivatives(NamedTuple):
@@ -87,10 +96,10 @@ class Open(eqx.Module):
         eta = linear(theta, self.spans, chunk.columns, chunk.offsets)
         strengths, log_rest = route.strengths(theta, tilt)
         log_initial, inputs = self._log_initial(eta, theta.dtype), self._each_input(theta, chunk)
-        if (shift := self._shift(route, inputs)) is None:
+        if (moves := self._moves(route, inputs)) is None:
             return Drivers(log_initial, strengths, inputs, log_rest)
-        shift = jnp.pad(shift[..., None], [(0, 0), (0, 0), (0, strengths.shape[2] - 1)])
-        return Drivers(log_initial, strengths + shift, None, log_rest)
+        shift = jnp.pad(moves.shift[..., None], [(0, 0), (0, 0), (0, strengths.shape[2] - 1)])
+        return Drivers(log_initial, strengths + shift, moves.influx, log_rest + moves.log_rest)
 
     def _log_initial(self, eta: Mapping[str, Array], dtype: Any) -> Float[Array, "site n"]:
         if self.lattice is None:
@@ -101,30 +110,38 @@ class Open(eqx.Module):
         inputs = self._inputs(theta, chunk).swapaxes(1, 2)
         return jnp.broadcast_to(inputs, (*chunk.active.shape, inputs.shape[2]))
 
-    def _shift(self, route: Route, inputs: Array) -> Float[Array, "time site"] | None:
-        """Zeros, whose derivatives move the strength of N as the inputs would move the steps.
-
-        The log of Poisson(N' | g N) is N' log g - g N, and a part that is free of g. So such a step
-        needs no derivatives of its own, which saves nearly half of the matrix products.
-        """
-        active, names = route.chunk.active, sorted(route.chunk.step_columns)
-
-        def rate(at: Array) -> Array | None:
-            eta = {name: at[..., i].reshape(-1, 1) for i, name in enumerate(names)}
-            return self.dynamics._multiplier(self.dynamics._inputs(eta, self.abundance))
-
-        # The steps follow the route's own coefficients, so a shift is measured from those. With
-        # `stop_gradient` in their place, a derivative of the gradient would count each move twice.
-        moved, base = rate(inputs), rate(self._each_input(route.theta, route.chunk))
-        if moved is None or base is None or not isinstance(route, ByTotals):
+    def _family(self, route: Route, inputs: Array) -> Family | None:
+        """The steps as a `Family`, if the route can then stand in for their derivatives."""
+        names = sorted(route.chunk.step_columns)
+        eta = {name: inputs[..., i].reshape(-1, 1) for i, name in enumerate(names)}
+        found = self.dynamics._family(self.dynamics._inputs(eta, self.abundance))
+        if found is None or not isinstance(route, ByTotals):
             return None
-        logs = [
-            jnp.log(jnp.maximum(x, float(jnp.finfo(x.dtype).tiny) ** 0.3)) for x in (moved, base)
-        ]
-        after, before = (
-            jnp.where(active, (x - y).reshape(active.shape), 0) for x, y in (logs, (moved, base))
-        )
-        return jnp.pad(after, [(1, 0), (0, 0)]) - jnp.pad(before, [(0, 1), (0, 0)])
+        if found.arrivals is not None and self.lattice is not None:
+            return None
+        return jax.tree.map(lambda x: x.reshape(inputs.shape[:2]), found)  # type: ignore[no-any-return]
+
+    def _moves(self, route: Route, inputs: Array) -> _Moves | None:
+        """What moves the chains as the inputs would, with no derivative of a step's own map.
+
+        Weighing N' by exp(a N') adds a to the natural parameter, and multiplies the arrivals by
+        exp(a). An influx makes up the rest of their change. Each step then takes one matrix product
+        forwards, and one backwards for each function.
+        """
+        if (moved := self._family(route, inputs)) is None:
+            return None
+        # The steps follow the route's own coefficients, so a move is measured from those. With
+        # `stop_gradient` in their place, a derivative of the gradient would count each one twice.
+        base = self._family(route, self._each_input(route.theta, route.chunk))
+        assert base is not None
+        own = functools.partial(jnp.where, route.chunk.active)
+        after, before = own(moved.natural - base.natural, 0), own(moved.cumulant - base.cumulant, 0)
+        shift = jnp.pad(after, [(1, 0), (0, 0)]) - jnp.pad(before, [(0, 1), (0, 0)])
+        if moved.arrivals is None or base.arrivals is None:
+            return _Moves(shift, None, jnp.zeros_like(shift[0]))
+        gap = own(moved.arrivals, 0) * jnp.expm1(-after)
+        influx = own(moved.arrivals - base.arrivals, 0) + gap
+        return _Moves(shift, influx[..., None], gap.sum(axis=0))
 
     def _chain(self, theta: Theta, route: Route, drivers: Drivers) -> smoother.Chain:
         chunk = route.chunk
@@ -140,7 +157,8 @@ class Open(eqx.Module):
         beyond = jnp.arange(len(chunk.active))[:, None] >= jnp.asarray(chunk.last)[None]
         inputs, active = self._inputs(theta, chunk), jnp.asarray(chunk.active)
         bound = jnp.asarray(chunk.bound)
-        rest = inputs, active, beyond, bound, self.segment, self.lattice
+        influx = self._family(route, self._each_input(theta, chunk)) is not None
+        rest = inputs, active, beyond, bound, self.segment, self.lattice, influx
         return smoother.Chain(drivers.log_initial, log_emission, law, *rest)
 
     def _value(self, chunk: Chunk, drivers: Drivers, by_site: Array) -> Float[Array, ""]:
@@ -197,10 +215,14 @@ class Open(eqx.Module):
         route = self.route(none, chunk)
         drivers = self.drivers(none, route)
         found = smoother.smooth(self._chain(none, route, drivers), route.keep, drivers.order(1))
-        if (by_input := found.input_scores) is None:
-            shift = functools.partial(self._shift, route)
+        moves, through = jax.vjp(
+            functools.partial(self._moves, route), self._each_input(none, chunk)
+        )
+        by_input = found.input_scores
+        if moves is not None:
             means = route.means(found.summaries)[..., 0]
-            (by_input,) = jax.vjp(shift, self._each_input(none, chunk))[1](means)
+            (by_input,) = through(_Moves(means, by_input, jnp.ones_like(log_rest)))
+        assert by_input is not None
         first = jnp.where(chunk.present[:, None], found.first, 0)
         (slopes,) = pull_back((first, route.weights(found.summaries), jnp.ones_like(log_rest)))
         steps = dict(zip(sorted(chunk.step_columns), jnp.moveaxis(by_input, 2, 0), strict=True))

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmix._compile import hot
+from jaxmix._compile import hot_products
 from jaxmix._errors import DataError, MemoryBudgetError, ModelError, TruncationWarning, warn
 from jaxmix._hardware import layout, memory, settings
 from jaxmix._likelihood import bounds
@@ -34,13 +34,13 @@ from jaxmix._likelihood.series import Series, StepTable, step_tables
 _SAMPLE = 250  # the fewest sites that find the way for the rest
 
 
-@hot
+@hot_products
 def by_chunk(model: Open, theta: Any, chunks: Chunk) -> Any:
     """`Open.derivatives` for each of some chunks."""
     return layout.mapped(functools.partial(model.derivatives, theta), chunks)
 
 
-@hot
+@hot_products
 def _likelihoods(model: Open, theta: Any, chunks: Chunk) -> Any:
     def of_chunk(chunk: Chunk) -> _Value:
         value, found = model.smooth(theta, model.route(theta, chunk), lambda _: None)

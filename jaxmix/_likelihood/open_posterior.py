@@ -15,7 +15,7 @@ from jaxmix._likelihood.open import Open
 from jaxmix._likelihood.runner import Pass, Program
 from jaxmix._likelihood.series import Series
 
-derivatives = compiled(Open.derivatives, static_argnames="quantity")
+derivatives = compiled(Open.derivatives, static_argnames="quantity", tuning="products")
 
 
 class _Marginals(NamedTuple):

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxmix import _batches
-from jaxmix._compile import doubled, flattened, hot
+from jaxmix._compile import doubled, flattened, hot_products
 from jaxmix._hardware import layout, memory, settings
 from jaxmix._likelihood import bounds
 from jaxmix._likelihood.ascent import Ascent
@@ -42,7 +42,7 @@ class _Checked(NamedTuple):
     moved: Any
 
 
-@functools.partial(hot, static_argnames="bytes_each")
+@functools.partial(hot_products, static_argnames="bytes_each")
 def by_replicate(models: list[Open], jobs: Any, count: Any, bytes_each: int) -> Any:
     """The first model's derivatives for the first so many pairs of coefficients and a chunk."""
 

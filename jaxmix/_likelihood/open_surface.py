@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Int
 
-from jaxmix._compile import hot
+from jaxmix._compile import hot_products
 from jaxmix._hardware import layout
 from jaxmix._likelihood import bounds, slots
 from jaxmix._likelihood.binding import Binding
@@ -58,7 +58,7 @@ class PureOpen(Pure):
         return jax.tree.map(lambda *x: sum(x[1:], x[0]), *parts)  # type: ignore[no-any-return]
 
 
-_scores = hot(lambda model, chunks: layout.mapped(model.scores, chunks))
+_scores = hot_products(lambda model, chunks: layout.mapped(model.scores, chunks))
 
 
 class OpenSurface:

@@ -37,6 +37,17 @@ class Rates(NamedTuple):
     recruits: Array | None = None
 
 
+class Family(NamedTuple):
+    """A step in which each animal leaves a Poisson or Bernoulli number, and others may arrive.
+
+    An animal leaves k with a chance in proportion to exp(k * natural - cumulant).
+    """
+
+    natural: Array
+    cumulant: Array
+    arrivals: Array | None  # their Poisson mean
+
+
 class Dynamics(Part):
     """How abundance changes from one period to the next.
 
@@ -112,14 +123,17 @@ class Dynamics(Part):
             Branch(jax.nn.sigmoid(eta["step_zero"]), rates.logit_survival, none, immigration),
         )
 
-    def _multiplier(self, eta: Predictors) -> Float[Array, "site 1"] | None:
-        """The g of a step that is just N' = Poisson(g N), or None for any other step."""
+    def _family(self, eta: Predictors) -> Family | None:
+        """The step as a `Family`, if it is one."""
         n = jnp.zeros((1, 2), next(iter(eta.values())).dtype)
-        survival, per_capita, recruits = self._rates(eta, n)
-        plain = survival is None and recruits is None and not {"immigration", "step_zero"} & {*eta}
-        if not plain or per_capita is None or per_capita.shape[-1] > 1:
+        (survival, young, recruits), (branch, *others) = self._rates(eta, n), self._branches(eta, n)
+        if others or (young is not None and (survival is not None or young.shape[-1] > 1)):
             return None
-        return self._branches(eta, n)[0].per_capita
+        arrivals = None if recruits is None and "immigration" not in eta else branch.immigration
+        if survival is not None:
+            return Family(survival, jax.nn.softplus(survival), arrivals)
+        least = float(jnp.finfo(n.dtype).tiny) ** 0.3
+        return Family(jnp.log(jnp.maximum(branch.per_capita, least)), branch.per_capita, arrivals)
 
     def _expected(self, eta: Predictors, n: ByN) -> ByN:
         """The mean of the next N."""
