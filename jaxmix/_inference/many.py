@@ -36,9 +36,10 @@ from jaxmix._inference.fit import (
 )
 from jaxmix._inference.maximise import check_scale
 from jaxmix._inference.progress import Counter
-from jaxmix._likelihood import closed_sets
+from jaxmix._likelihood import closed_sets, packing
 from jaxmix._likelihood.bind import check_arguments
 from jaxmix._likelihood.binding import Binding
+from jaxmix._likelihood.closed import Closed
 from jaxmix._likelihood.coefficients import Vector
 from jaxmix._likelihood.designs import Designs
 from jaxmix._optimise.lockstep import summits_of
@@ -96,7 +97,7 @@ def fit_many(
                 bound.append(_failure(model, data, error))
             if not is_compiling and (first := work.in_lockstep(bound[-1])):
                 with contextlib.suppress(MemoryBudgetError):
-                    stack.enter_context(work.sets([first[1]]).compiling())
+                    stack.enter_context(closed_sets.ClosedSets([first.likelihood]).compiling())
                 is_compiling = True
 
         with Counter(progress, len(datasets), "Data sets") as counter:
@@ -124,6 +125,14 @@ def _sites_in_lockstep(datasets: Mapping[Any, Any], options: Options) -> int:
     return max((x._units("period")[1] for x in counts if isinstance(x, Counts)), default=0)
 
 
+class _Set(NamedTuple):
+    """A search that can go in lockstep with others of its `form`."""
+
+    form: Hashable
+    search: Search
+    likelihood: Closed
+
+
 class _Work(NamedTuple):
     model: Model
     start: Mapping[str, float] | None
@@ -136,19 +145,17 @@ class _Work(NamedTuple):
             return _batches.everywhere("fit_many", self._whole, jobs, apart=True)
         return itertools.chain.from_iterable(_batches.in_threads(self._all, self._groups(jobs)))
 
-    def in_lockstep(self, job: Binding | Fit) -> tuple[Hashable, Search] | None:
-        """If a job can go with others, what they must share, and its search."""
+    def in_lockstep(self, job: Binding | Fit) -> _Set | None:
+        """A job as one of many sets, if it can go with others."""
         if self.sites and isinstance(job, Binding) and _is_plain(job):
             # Whatever is wrong will be reported when the job runs by itself.
             with contextlib.suppress(Exception), silenced():
                 search = self._planned(job)
                 check_scale(job, _starts(search)[0], "fixed")
-                if (key := closed_sets.form(_likelihood(search))) is not None:
-                    return key, search
+                own = packing.pack(job, search.engine.bound, among=self.sites).likelihood
+                if (form := closed_sets.form(own)) is not None:
+                    return _Set(form, search, own)
         return None
-
-    def sets(self, searches: list[Search]) -> closed_sets.ClosedSets:
-        return closed_sets.ClosedSets(list(map(_likelihood, searches)), self.sites)
 
     def _planned(self, job: Binding) -> Search:
         return planned(job, self.start, self.options)
@@ -166,7 +173,7 @@ class _Work(NamedTuple):
 
     def _groups(self, jobs: list[Binding | Fit]) -> Iterator[dict[int, Any]]:
         """Searches that can go in lockstep, and other jobs singly. Programs compile meanwhile."""
-        waiting: dict[Hashable, dict[int, Search]] = {}
+        waiting: dict[Hashable, dict[int, _Set]] = {}
         # Each thread gets as many groups as the others.
         turns = math.ceil(len(jobs) / _batches.workers() / closed_sets.MOST_SETS)
         size = math.ceil(len(jobs) / _batches.workers() / turns)
@@ -174,18 +181,20 @@ class _Work(NamedTuple):
             if (found := self.in_lockstep(job)) is None:
                 yield {i: job}
                 continue
-            key, search = found
-            waiting.setdefault(key, {})[i] = search
-            if len(waiting[key]) == size:
-                yield waiting.pop(key)
+            waiting.setdefault(found.form, {})[i] = found
+            if len(waiting[found.form]) == size:
+                yield waiting.pop(found.form)
         yield from waiting.values()
 
     def _all(self, group: dict[int, Any]) -> list[tuple[int, Fit]]:
         jobs = list(group.values())
-        if isinstance(jobs[0], Search):
+        if isinstance(jobs[0], _Set):
+            likelihoods, jobs = [x.likelihood for x in jobs], [x.search for x in jobs]
             frees = [x.engine.binding.coefficients.free(x.held) for x in jobs]
             with contextlib.suppress(MemoryBudgetError):
-                made = summits_of(self.sets(jobs), list(map(_starts, jobs)), frees)
+                made = summits_of(
+                    closed_sets.ClosedSets(likelihoods), list(map(_starts, jobs)), frees
+                )
                 jobs = [x._replace(made=own) for x, own in zip(jobs, made, strict=True)]
         return list(zip(group, map(self._whole, jobs), strict=True))
 
@@ -197,10 +206,6 @@ def _is_plain(binding: Binding) -> bool:
     return (
         closed and bool(coefficients.names) and not (coefficients.effects or coefficients.ceilings)
     )
-
-
-def _likelihood(search: Search) -> Any:
-    return search.engine.function([])
 
 
 def _starts(search: Search) -> list[Vector]:

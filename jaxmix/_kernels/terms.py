@@ -26,8 +26,13 @@ class Terms(NamedTuple):
     length: Int[Array | np.ndarray, "*site"]  # the number of terms after the first
 
 
-def tabulate(counts: Int[np.ndarray, "visit site"]) -> tuple[Terms, Float[np.ndarray, " table"]]:
-    """Each site's terms and the table of ratios that they point into. A missed visit is a zero."""
+def tabulate(
+    counts: Int[np.ndarray, "visit site"], spare: bool = True
+) -> tuple[Terms, Float[np.ndarray, " table"]]:
+    """Each site's terms and the table of ratios that they point into. A missed visit is a zero.
+
+    A table that a program is to read needs `spare` room.
+    """
     patterns, pattern_of = distinct_patterns(counts)
     peak, others = patterns[:, -1], patterns[:, :-1]
     length = others.sum(axis=1)
@@ -35,7 +40,7 @@ def tabulate(counts: Int[np.ndarray, "visit site"]) -> tuple[Terms, Float[np.nda
     start = np.empty_like(length)
     start[order] = np.cumsum(length[order]) - length[order]
 
-    table = np.zeros(_capacity(int(length.sum())))
+    table = np.zeros(_capacity(int(length.sum())) if spare else length.sum())
     first = 0
     while first < len(order) and (longest := int(length[order[first]])):
         batch = order[first : first + max(_BATCH // longest, 1)]

@@ -133,6 +133,8 @@ class ClosedEngine:
         return self._packed.likelihood
 
     def truncation(self, theta: Vector) -> Truncation:
+        if self.bound is None and self.binding.model.detection._binomial:
+            return Truncation(None, 0.0)
         if self.bound is None:
             return self._chosen(self._packed, theta)
         return report_loss(self.bound, self.losses(theta), self.binding.populations.describe)

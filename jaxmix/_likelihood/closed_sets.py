@@ -35,37 +35,25 @@ def form(likelihood: Closed) -> Hashable | None:
     if not isinstance(likelihood, Thinned) or len(likelihood.blocks.surveyed) > 1:
         return None
     leaves, tree = jax.tree.flatten(likelihood)
-    return tree, *map(np.shape, leaves)
+    return tree, *(np.shape(x) for x in leaves if x is not likelihood.ratios)
 
 
 class ClosedSets:
-    """Up to `MOST_SETS` likelihoods of one `form`. Their exact sums read from one table.
+    """Up to `MOST_SETS` likelihoods of one `form`. Their exact sums read from one table."""
 
-    Sets share a program if none of them has counts on more populations than `sites`.
-    """
-
-    def __init__(self, likelihoods: Sequence[Any], sites: int) -> None:
-        terms = [x.blocks.terms for x in likelihoods]
-        sizes = [int((x.start + x.length).max()) for x in terms]
-        table = np.concatenate(
-            [x.ratios[:size] for x, size in zip(likelihoods, sizes, strict=True)]
-        )
-        spare = round_up(len(table), bits=1, least=_LEAST_TABLE) - len(table)
+    def __init__(self, likelihoods: Sequence[Any]) -> None:
+        sizes = np.array([len(x.ratios) for x in likelihoods], np.int32)
+        table = np.zeros(round_up(int(sizes.sum()), bits=1, least=_LEAST_TABLE))
+        np.concatenate([x.ratios for x in likelihoods], out=table[: sizes.sum()])
         self._width = likelihoods[0].spans[-1][2]
-        bare = [dataclasses.replace(x, ratios=None) for x in likelihoods]
-        bare += bare[-1:] * (MOST_SETS - len(bare))
-        sets = jax.tree.map(lambda *x: np.stack(x), *bare)
-        sets.blocks.terms.start[: len(sizes)] += (np.cumsum(sizes) - sizes).astype(np.int32)[
+        own = [[y for y in jax.tree.leaves(x) if y is not x.ratios] for x in likelihoods]
+        own += own[-1:] * (MOST_SETS - len(own))
+        bare = jax.tree.structure(dataclasses.replace(likelihoods[0], ratios=None))
+        sets = jax.tree.unflatten(bare, map(np.array, zip(*own, strict=True)))
+        sets.blocks.terms.start[: len(sizes)] += (sizes.cumsum(dtype=np.int32) - sizes)[
             :, None, None
         ]
-        # A block's padding comes first, and may be nearly half of it.
-        filled = int(np.any(sets.blocks.surveyed, axis=(0, 1, 2)).sum())
-        kept = slice(-round_up(max(sites, filled), bits=4, least=32), None)
-        sets = dataclasses.replace(
-            sets, blocks=jax.tree.map(lambda x: x[..., kept].copy(), sets.blocks)
-        )
-        self._sets = flattened(placed(sets))
-        self._ratios = placed(np.pad(table, (0, spare)))
+        self._sets, self._ratios = flattened(placed(sets)), placed(table)
 
     def _arguments(self, numbers: np.ndarray, thetas: np.ndarray) -> tuple[Any, ...]:
         return self._sets, self._ratios, _batches.filled((numbers, thetas), MOST_SETS), len(numbers)

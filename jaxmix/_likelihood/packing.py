@@ -54,23 +54,27 @@ def pack(
     unsurveyed: bool = False,
     block: int = _BLOCK,
     repeated: bool = False,
+    among: int = 0,
 ) -> Packed:
     """Lay the data out in blocks. Populations without counts are kept only on request.
 
     If the likelihood is to be `repeated` very many times, a small survey's is cut into strips.
+    One that is to be stacked `among` others, of up to so many populations, has no spare room.
     """
     totals, binomial = binding.totals, binding.model.detection._binomial
     is_exact = binomial and bound is None
     if is_exact:
         check_length(binding)
     # A grid has no use for the exact sum's table, so it gets that of the largest counts alone.
-    terms, ratios = tabulate(totals if is_exact else binding.seen[None])
+    terms, ratios = tabulate(totals if is_exact else binding.seen[None], not among)
     present = np.flatnonzero(binding.known if unsurveyed else binding.visits)
     work = np.asarray(terms.length) if binomial else totals.sum(axis=0)
     present = present[np.argsort(work[present], kind="stable")]
 
     size = round_up(len(binding.populations), bits=1, least=32)
     size = min(size, block, _BLOCK if binomial else _TILED_BLOCK)
+    if among:
+        size = min(size, round_up(max(among, len(binding.populations)), bits=4, least=32))
     width = round_up(bound + 1, least=16) if binomial and bound is not None else 0
     if width:
         size = min(size, round_up(_GRID_CELLS // (width * len(totals)), bits=1))
