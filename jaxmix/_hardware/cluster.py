@@ -4,10 +4,13 @@ They are joined by `jax.distributed`. Each computes on its own devices, and they
 find. Whatever starts them, such as SLURM's `srun`, also starts them again after a failure.
 """
 
+import atexit
 import contextlib
 import os
 import pickle
 import socket
+import sys
+import threading
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeVar
 
@@ -42,6 +45,7 @@ class Cluster(NamedTuple):
 
 
 _joined: list[Cluster] = []
+_broken = threading.Event()
 
 
 def joined() -> Cluster | None:
@@ -106,9 +110,19 @@ def join_cluster(
         _initialise(coordinator, processes, rank, _whole("timeout", timeout, 1) or 1)
     if jax.device_count() != jax.local_device_count() * jax.process_count():
         raise ClusterError("Every process of a cluster needs the same number of devices.")
+    atexit.register(_leave_if_broken)
     hosts = _gathered(socket.gethostname()) if jax.process_count() > 1 else [socket.gethostname()]
     _joined.append(Cluster(jax.process_index(), tuple(hosts)))
     return _joined[0]
+
+
+def _leave_if_broken() -> None:
+    """JAX's own exit, which comes next, would wait 100 s for a dead process and then abort."""
+    if _broken.is_set():
+        for stream in (sys.stdout, sys.stderr):
+            with contextlib.suppress(AttributeError, OSError, ValueError):
+                stream.flush()
+        os._exit(1)
 
 
 def _own_cards() -> list[int] | None:
@@ -153,6 +167,7 @@ def _gathered(value: Any) -> list[Any]:
             length = max(1 << (max(sizes) - 1).bit_length(), _LEAST_MESSAGE)
             found = process_allgather(np.pad(own, (0, length - len(own))))
     except (jax.errors.JaxRuntimeError, ValueError) as error:
+        _broken.set()
         raise ClusterError(
             "Another process of the cluster has stopped. Start them all again: a study with a "
             "path goes on from its last replicate."

@@ -107,8 +107,8 @@ def test_after_a_worker_is_killed_a_study_loses_and_repeats_no_replicate(tmp_pat
             assert first.poll() is None, first.communicate()[1]
             time.sleep(0.02)
         second.kill()
-        # The survivor says why it stops. JAX would then wait a while longer for the other.
-        assert any("Start them all again" in line for line in first.stderr)
+        last_words = first.communicate(timeout=600)[1].splitlines()[-1]
+        assert "Start them all again" in last_words and first.returncode == 1
     finally:
         for process in (first, second):
             process.kill()
