@@ -139,7 +139,7 @@ class Step:
     def retreat(
         self, after: Stack, before: _ByN, pushed_slopes: Array | None, amounts: Array | None
     ) -> Retreat:
-        """`pull`, given what `push` found and the `amounts` by which each tangent moves an input."""
+        """`pull`, given what `push` found and the `amounts` by which tangents move the inputs."""
         stack, slopes, bends = self.pull(after, before)
         if slopes is None:
             return Retreat(stack, None, None, None)

@@ -134,13 +134,14 @@ class Open(eqx.Module):
         # `stop_gradient` in their place, a derivative of the gradient would count each one twice.
         base = self._family(route, self._each_input(route.theta, route.chunk))
         assert base is not None
-        own = functools.partial(jnp.where, route.chunk.active)
-        after, before = own(moved.natural - base.natural, 0), own(moved.cumulant - base.cumulant, 0)
+        active = route.chunk.active
+        after = jnp.where(active, moved.natural - base.natural, 0)
+        before = jnp.where(active, moved.cumulant - base.cumulant, 0)
         shift = jnp.pad(after, [(1, 0), (0, 0)]) - jnp.pad(before, [(0, 1), (0, 0)])
         if moved.arrivals is None or base.arrivals is None:
             return _Moves(shift, None, jnp.zeros_like(shift[0]))
-        gap = own(moved.arrivals, 0) * jnp.expm1(-after)
-        influx = own(moved.arrivals - base.arrivals, 0) + gap
+        gap = jnp.where(active, moved.arrivals, 0) * jnp.expm1(-after)
+        influx = jnp.where(active, moved.arrivals - base.arrivals, 0) + gap
         return _Moves(shift, influx[..., None], gap.sum(axis=0))
 
     def _chain(self, theta: Theta, route: Route, drivers: Drivers) -> smoother.Chain:

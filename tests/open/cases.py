@@ -146,6 +146,14 @@ TINY = {
         "ZeroInflatedPoisson", "NoTrend", zero=-0.9, survival=on("elev", 0.8, 0.5), generations=2
     ),
     "exponential": small("Poisson", "Exponential", growth=-0.1),
+    "exponential, immigration, by site and year, generations, first visit": small(
+        "Poisson",
+        "Exponential",
+        growth=on("rain", -0.4, 0.2),
+        immigration=on("heat", -0.8, 0.5),
+        generations=2,
+        start="first_visit",
+    ),
     "exponential, immigration, zero, by site and year, generations": small(
         "NegativeBinomial",
         "Exponential",

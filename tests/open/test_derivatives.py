@@ -48,6 +48,7 @@ def assert_close(found, expected, dtype):
 
 SURVIVING = "autoregressive, immigration, zero, by site and year, first visit"
 GROWING = "exponential, immigration, zero, by site and year, generations"
+JOINED = "exponential, immigration, by site and year, generations, first visit"
 
 
 @pytest.mark.parametrize(
@@ -56,6 +57,7 @@ GROWING = "exponential, immigration, zero, by site and year, generations"
         (SURVIVING, "float64"),
         (SURVIVING, "float32"),
         (GROWING, "float32"),
+        (JOINED, "float32"),
         ("Ricker, by site, first visit", "float64"),
     ],
 )
@@ -75,6 +77,7 @@ def test_values_and_gradients_under_jit_and_vmap(name, dtype):
     [
         ("constant", "float32"),
         ("exponential", "float64"),
+        (JOINED, "float64"),
         ("Gompertz, immigration, by site and year", "float64"),
     ],
 )
@@ -85,6 +88,32 @@ def test_jax_can_take_the_hessian(name, dtype):
     with jax.enable_x64(dtype == "float64"):
         found = jax.device_get(compiled(jax.hessian(likelihood))(jnp.asarray(case.values)))
     assert_close([found], [twins.hessian(twin.loglik, case.values)], dtype)
+
+
+@pytest.mark.parametrize(
+    "groups",
+    [
+        {"survival": 16.0, "recruitment": 0.5},
+        {"survival": -16.0, "recruitment": 0.5},
+        {"survival": 0.5, "recruitment": -16.0},
+        {"growth": -16.0, "immigration": 0.5},
+        {"growth": 0.0, "immigration": -16.0},
+    ],
+    ids=str,
+)
+def test_a_simple_steps_derivatives_keep_their_digits_near_a_limit(groups, monkeypatch):
+    case = cases.small("Poisson", "Constant" if "survival" in groups else "Exponential", **groups)
+    engine = case.at(cases.tiny())._solution.engine
+    theta, series = engine.binding.coefficients.inverse @ case.values, engine._series
+    given = series.model(32), theta, series.chunk(series.sites, 31)
+    with doubled():
+        quick = compiled(Open.derivatives)(*given)
+        monkeypatch.setattr(Open, "_family", lambda *_: None)
+        general = compiled(Open.derivatives)(*given)
+    # The slope towards the limit is about 1e-7, and a fit's status rests on it.
+    assert np.abs(general.gradient).min() < 1e-4
+    assert_allclose(quick.gradient, general.gradient, rtol=1e-10, atol=1e-13)
+    assert_allclose(quick.hessian, general.hessian, rtol=1e-10, atol=1e-12)
 
 
 def influx(size):
