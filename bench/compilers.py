@@ -128,6 +128,9 @@ def _jobs() -> dict[str, Callable[[], Any]]:
         "Bootstrap, on four devices": lambda: jm.bootstrap(
             fitted(closed.model(), sites), replicates=1000, seed=1
         ),
+        "Species, on four devices": lambda: jm.fit_many(
+            closed.model(), {seed: read(surveys.closed(250, seed)) for seed in range(20)}
+        ),
         "Open study": lambda: jm.study(drifting, design, truth, replicates=8, seed=1),
         "NUTS, on four devices": lambda: jm.sample(closed.model(), read(sites), **short),
         "Open NUTS": lambda: jm.sample(

@@ -50,8 +50,8 @@ def bootstrap():
     return found.replicates.select_dtypes(float).to_numpy().ravel().tolist()
 
 
-def species():
-    fits = jm.fit_many(CLOSED, {i: closed_counts(31, i) for i in range(3)})
+def species(count=3):
+    fits = jm.fit_many(CLOSED, {i: closed_counts(31, i) for i in range(count)})
     return [numbers(x) for x in fits.values()]
 
 
@@ -67,6 +67,7 @@ WORK = {
     "study": lambda: study(21),
     "bootstrap": bootstrap,
     "species": species,
+    "many species": lambda: species(37),
     "chains": chains,
 }
 

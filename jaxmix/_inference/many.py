@@ -1,7 +1,6 @@
 """One model fitted to many data sets."""
 
 import contextlib
-import itertools
 import math
 from collections.abc import Hashable, Iterator, Mapping
 from typing import Any, NamedTuple
@@ -20,7 +19,7 @@ from jaxmix._errors import (
     silenced,
     warn,
 )
-from jaxmix._hardware import cluster, devices, layout, memory, settings
+from jaxmix._hardware import cluster, layout, memory, settings
 from jaxmix._hardware.settings import Precision
 from jaxmix._inference.digest import Digest
 from jaxmix._inference.fit import (
@@ -80,11 +79,10 @@ def fit_many(
         )
     if not isinstance(model, Model):
         check_arguments(model, None)
-    batched = len(datasets) >= _MANY or layout.wide()
-    options = Options(max_abundance, fixed, checked_restarts(restarts), False, batched, nodes)
+    options = Options(max_abundance, fixed, checked_restarts(restarts), False, nodes=nodes)
 
     digest, designs, found = Digest(), Designs(), {}
-    work = _Work(model, start, options, _sites_in_lockstep(datasets, options))
+    work = _Work(model, start, options, _sites_in_lockstep(datasets))
     with contextlib.ExitStack() as stack:
         # Threads do not warn, so what can warn is done before them, or again after them.
         bound: list[Binding | Fit] = []
@@ -116,10 +114,9 @@ def fit_many(
     return fits
 
 
-def _sites_in_lockstep(datasets: Mapping[Any, Any], options: Options) -> int:
+def _sites_in_lockstep(datasets: Mapping[Any, Any]) -> int:
     """The most populations that any data set can have, or 0 if they had better go one by one."""
-    alone = len(devices.chosen()) == cluster.place()[1] == 1
-    if len(datasets) < _FEW or options.batched or settings.single() or not alone:
+    if len(datasets) < _FEW or settings.single() or cluster.place()[1] > 1:
         return 0
     counts = (x._counts if isinstance(x, Detections) else x for x in datasets.values())
     return max((x._units("period")[1] for x in counts if isinstance(x, Counts)), default=0)
@@ -141,9 +138,16 @@ class _Work(NamedTuple):
 
     def fits(self, jobs: list[Binding | Fit]) -> Iterator[tuple[int, Fit]]:
         """Each one's number and fit, in any order."""
-        if not self.sites:
-            return _batches.everywhere("fit_many", self._whole, jobs, apart=True)
-        return itertools.chain.from_iterable(_batches.in_threads(self._all, self._groups(jobs)))
+        left = dict(enumerate(jobs))
+        for done in _batches.in_threads(self._all, self._groups(jobs)) if self.sites else ():
+            for i, fit in done:
+                del left[i]
+                yield i, fit
+        numbers, rest = list(left), list(left.values())
+        options = self.options._replace(batched=len(rest) >= _MANY or layout.wide())
+        whole = self._replace(options=options)._whole
+        for at, fit in _batches.everywhere("fit_many", whole, rest, apart=True):
+            yield numbers[at], fit
 
     def in_lockstep(self, job: Binding | Fit) -> _Set | None:
         """A job as one of many sets, if it can go with others."""
@@ -171,32 +175,31 @@ class _Work(NamedTuple):
             binding = job if isinstance(job, Binding) else job.engine.binding
             return _failure(self.model, binding.data, error)
 
-    def _groups(self, jobs: list[Binding | Fit]) -> Iterator[dict[int, Any]]:
-        """Searches that can go in lockstep, and other jobs singly. Programs compile meanwhile."""
+    def _groups(self, jobs: list[Binding | Fit]) -> Iterator[dict[int, _Set]]:
+        """The jobs that can go in lockstep, by their numbers. Programs compile meanwhile."""
         waiting: dict[Hashable, dict[int, _Set]] = {}
         # Each thread gets as many groups as the others.
         turns = math.ceil(len(jobs) / _batches.workers() / closed_sets.MOST_SETS)
         size = math.ceil(len(jobs) / _batches.workers() / turns)
         for i, job in enumerate(jobs):
             if (found := self.in_lockstep(job)) is None:
-                yield {i: job}
                 continue
             waiting.setdefault(found.form, {})[i] = found
             if len(waiting[found.form]) == size:
                 yield waiting.pop(found.form)
         yield from waiting.values()
 
-    def _all(self, group: dict[int, Any]) -> list[tuple[int, Fit]]:
-        jobs = list(group.values())
-        if isinstance(jobs[0], _Set):
-            likelihoods, jobs = [x.likelihood for x in jobs], [x.search for x in jobs]
-            frees = [x.engine.binding.coefficients.free(x.held) for x in jobs]
-            with contextlib.suppress(MemoryBudgetError):
-                made = summits_of(
-                    closed_sets.ClosedSets(likelihoods), list(map(_starts, jobs)), frees
-                )
-                jobs = [x._replace(made=own) for x, own in zip(jobs, made, strict=True)]
-        return list(zip(group, map(self._whole, jobs), strict=True))
+    def _all(self, group: dict[int, _Set]) -> list[tuple[int, Fit]]:
+        """The group's fits, or none if it is too large for the budget."""
+        searches = [x.search for x in group.values()]
+        frees = [x.engine.binding.coefficients.free(x.held) for x in searches]
+        try:
+            sets = closed_sets.ClosedSets([x.likelihood for x in group.values()])
+            made = summits_of(sets, list(map(_starts, searches)), frees)
+        except MemoryBudgetError:
+            return []
+        ends = (x._replace(made=own) for x, own in zip(searches, made, strict=True))
+        return list(zip(group, map(self._whole, ends), strict=True))
 
 
 def _is_plain(binding: Binding) -> bool:

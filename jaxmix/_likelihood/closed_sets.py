@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxmix import _batches
 from jaxmix._compile import flattened, hot, placed
-from jaxmix._hardware import layout
+from jaxmix._hardware import layout, memory
 from jaxmix._kernels.shapes import round_up
 from jaxmix._likelihood.closed import Closed, Thinned
 
@@ -27,7 +27,7 @@ def by_set(sets: Thinned, ratios: Any, jobs: Any, count: Any) -> Any:
         own = layout.picked(sets, job[0])
         return dataclasses.replace(own, ratios=ratios).derivatives(job[1])[:3]
 
-    return layout.mapped(derivatives, jobs, count=count)
+    return layout.mapped(derivatives, jobs, sets.working * memory.itemsize(), count)
 
 
 def form(likelihood: Closed) -> Hashable | None:

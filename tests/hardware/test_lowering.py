@@ -83,6 +83,14 @@ def test_a_hot_program_lowers_without_callbacks_or_float64(name, platform, singl
         assert faults(lowered(call._replace(args=arguments), platform, single), single) == set()
 
 
+def test_many_species_go_side_by_side_and_lower_for_cuda():
+    with programs.as_on_an_accelerator(), programs.recorded() as calls:
+        found = work.WORK["many species"]()
+    np.testing.assert_allclose(found, work.WORK["many species"](), rtol=1e-9)
+    assert {x.name for x in calls} == {"by_set"}
+    assert faults(lowered(calls[-1], "cuda", False), False) == set()
+
+
 def widened(single, x):
     """What was placed in float32, as float64 would have it. The walk is always in float32."""
     return x if single or getattr(x, "dtype", None) != np.float32 else np.asarray(x, float)
