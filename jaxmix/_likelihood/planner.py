@@ -97,6 +97,9 @@ class Planner:
             ladder, chunk_cells = _CLOSE_LADDER, 768
         elif ladder is LADDER and sites * series.periods >= _LARGE:
             ladder, self._floor = _CLOSE_LADDER, LADDER[0]
+        if chunk_cells is None:
+            # On so narrow a grid, a second thread costs more than half of a chunk would take.
+            self._set_sizes = {LADDER[0]: 128}
         self._ladder = np.array([*(width for width in ladder if width < top), top])
         # Small chunks follow the sites' needs closely, and large ones have less overhead.
         self._sites, self._chunk_cells = sites, chunk_cells or (2048 if sites <= 256 else 4096)
