@@ -151,7 +151,12 @@ class _Work(NamedTuple):
 
     def in_lockstep(self, job: Binding | Fit) -> _Set | None:
         """A job as one of many sets, if it can go with others."""
-        if self.sites and isinstance(job, Binding) and _is_plain(job):
+        if (
+            self.sites
+            and isinstance(job, Binding)
+            and _is_plain(job)
+            and packing.may_be_stacked(job)
+        ):
             # Whatever is wrong will be reported when the job runs by itself.
             with contextlib.suppress(Exception), silenced():
                 search = self._planned(job)

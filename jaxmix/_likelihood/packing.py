@@ -106,6 +106,11 @@ def pack(
     return Packed(likelihood, members, len(binding.populations))
 
 
+def may_be_stacked(binding: Binding) -> bool:
+    """Whether `pack` could give one block of binomial totals."""
+    return bool(binding.model.detection._binomial) and len(binding.populations) <= _BLOCK
+
+
 def _lengths(binding: Binding) -> Int[np.ndarray, " population"]:
     """How many terms each exact sum has after its first."""
     return binding.totals.sum(axis=0) - binding.seen

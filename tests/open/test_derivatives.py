@@ -110,6 +110,7 @@ def test_a_simple_steps_derivatives_keep_their_digits_near_a_limit(groups, monke
         quick = compiled(Open.derivatives)(*given)
         monkeypatch.setattr(Open, "_family", lambda *_: None)
         general = compiled(Open.derivatives)(*given)
+    assert not np.array_equal(quick.hessian, general.hessian), "both took the same route"
     # The slope towards the limit is about 1e-7, and a fit's status rests on it.
     assert np.abs(general.gradient).min() < 1e-4
     assert_allclose(quick.gradient, general.gradient, rtol=1e-10, atol=1e-13)

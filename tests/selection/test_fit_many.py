@@ -138,6 +138,14 @@ def test_lockstep_keeps_every_site_and_compiles_once():
         assert_same(fits[name], jm.fit(model, datasets[name]))
 
 
+def test_data_sets_too_large_for_lockstep_are_packed_once(monkeypatch):
+    packed, pack = [], many.packing.pack
+    monkeypatch.setattr(many.packing, "pack", lambda *x, **y: packed.append(x) or pack(*x, **y))
+    data = jm.read_counts(surveys.survey(sites=513))
+    fits = jm.fit_many(surveys.model("Poisson"), dict.fromkeys(range(16), data))
+    assert len(packed) == 16 and all(x.converged for x in fits.values())
+
+
 def test_an_unforeseen_error_stops_only_its_own_fit(monkeypatch):
     other, fitted = jm.read_counts(FRAME), many.fitted
 
