@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmix._kernels.lattice import Lattice
-from jaxmix._kernels.special import is_single, pairwise_sum
+from jaxmix._kernels.special import is_single, largest, pairwise_sum
 from jaxmix._kernels.step import Influx, Law, Step, add_tangents, inner
 
 _ByN = Float[Array, "site n"]
@@ -110,7 +110,7 @@ def _escaped(chance: _ByN, bound: Array) -> Float[Array, " site"]:
 
 
 def _scaled(log_weight: _ByN) -> tuple[_ByN, _BySite]:
-    top = jax.lax.stop_gradient(log_weight.max(axis=1))
+    top = largest(log_weight, 1)
     return jnp.exp(log_weight - top[:, None]), top
 
 

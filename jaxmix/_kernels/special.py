@@ -87,6 +87,21 @@ def pairwise_sum(values: Float[Array, "term ..."]) -> _Any:
     return values.sum(axis=0)
 
 
+def largest(values: _Any, axis: int) -> _Any:
+    """The maximum along an axis, as a constant to scale by. It may pass over a NaN.
+
+    XLA's CPU code finds the maximum of floats one at a time, and that of integers in vector code.
+    A float's bits sort as the float does, once those of a negative one are flipped.
+    """
+    whole = np.iinfo(np.int32 if is_single(values) else np.int64)
+
+    def flipped(bits: Array) -> Array:
+        return jax.lax.select(bits < 0, bits ^ whole.dtype.type(whole.max), bits)
+
+    bits = jax.lax.bitcast_convert_type(jax.lax.stop_gradient(values), whole.dtype)
+    return jax.lax.bitcast_convert_type(flipped(flipped(bits).max(axis)), values.dtype)
+
+
 def _series(x: _Any, coefficients: Sequence[float]) -> _Any:
     """The sum of each coefficient over 1, x**2, x**4 and so on."""
     total: Any = 0
