@@ -1,7 +1,6 @@
 """The likelihood of open populations, as a pure function of `theta`, on one chunk of sites."""
 
 import functools
-import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -300,13 +299,12 @@ def _score_covariance(
         by_site = by_site + (scores.inputs[..., None] * slopes.inputs).sum(axis=(0, 2))
     ahead = (found.initial_ahead, found.statistics_ahead, found.inputs_ahead)
     after = [x.swapaxes(-1, -2) for x in ahead if x is not None]
-    source, own, later = (
-        jnp.concatenate([x.reshape(math.prod(x.shape[:-1]), x.shape[-1]) for x in parts])
-        for parts in (sources, itself, after)
-    )
-    placed = np.eye(source.shape[1], dtype=source.dtype)[carried]
-    half = source.T @ own / 2 + source.T @ later @ placed
-    return half + half.T - by_site.T @ by_site
+    placed = np.eye(by_site.shape[1], dtype=by_site.dtype)[carried]
+    half = -by_site.T @ by_site / 2
+    for source, own, later in zip(sources, itself, after, strict=True):
+        rows = (tuple(range(source.ndim - 1)),) * 2
+        half += jnp.tensordot(source, own, rows) / 2 + jnp.tensordot(source, later, rows) @ placed
+    return half + half.T
 
 
 class Chunks(eqx.Module):
