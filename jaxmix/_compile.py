@@ -9,6 +9,7 @@ import contextlib
 import contextvars
 import functools
 import re
+import threading
 from collections.abc import Callable, Iterator
 from typing import Any, Literal, ParamSpec, TypeVar
 
@@ -53,6 +54,8 @@ _OPTIONS: dict[Tuning, dict[str, Any]] = {
     "thorough": {},
 }
 _MOST_ROWS = _SMALL = 1 << 14
+# Threads that trace at once only share the interpreter. In turn, the first can start to compile.
+_TRACING = threading.RLock()
 
 
 @contextlib.contextmanager
@@ -136,7 +139,7 @@ class Program:
     ) -> None:
         def traced(*args: Any, layout_: Layout, **kwargs: Any) -> Any:
             # A GPU or TPU would otherwise multiply matrices with 11 or 8 bits.
-            with layout.tracing(layout_), jax.default_matmul_precision("highest"):
+            with _TRACING, layout.tracing(layout_), jax.default_matmul_precision("highest"):
                 return function(*args, **kwargs)
 
         traced.__name__ = traced.__qualname__ = getattr(function, "__name__", "program")
