@@ -110,7 +110,7 @@ class Detections:
         distances = np.where(far, np.nan, distances)
         name = str(self._distance_name)
         table = Table(rows.source, {name: distances}, pd.RangeIndex(len(far)), rows.describe)
-        covariates = rows.covariates | {name: Covariate(table, name, None)}
+        covariates = {**rows.covariates, name: Covariate(table, name, None)}
         rows = replace(rows, count=np.where(far, 0.0, rows.count), covariates=covariates)
         return replace(
             self,

@@ -192,9 +192,8 @@ def _sorted_key(cells: np.ndarray) -> Key:
 
 
 def _reordered(key: Key, texts: list[str]) -> Key:
-    if not texts:
+    if not texts or sorting(order := natural_order(texts)) is None:
         return key
-    order = natural_order(texts)
     rank = np.full(len(order) + 1, -1)
     rank[order] = np.arange(len(order))
     return Key(key.labels[order], rank[key.codes])

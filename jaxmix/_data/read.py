@@ -23,7 +23,7 @@ from jaxmix._data.keys import (
 )
 from jaxmix._data.labels import CellColumn, Everywhere, read_cell_column
 from jaxmix._data.repeats import check_repeats
-from jaxmix._data.rows import Covariate, Rows
+from jaxmix._data.rows import Columns, Rows
 from jaxmix._data.sources import read_table
 from jaxmix._data.table import Table
 from jaxmix._errors import DataError, suggestion
@@ -146,7 +146,7 @@ def _read_long(
     labels = [read_cell_column(table, *pair) for pair in zip(cell_columns, cells, strict=True)]
     if labels:
         check_labels(labels, table.describe_row)
-    others = [c for c in table.columns if c not in {*columns.values(), *cell_columns}]
+    others = table.without([*columns.values(), *cell_columns])
     order = sorting(combined(keys))
     keys = {role: key.take(order) for role, key in keys.items()}
     labels = [column.take(order) for column in labels]
@@ -163,7 +163,7 @@ def _read_long(
         keys=keys,
         count=count if order is None else count[order],
         count_name=names["count"],
-        covariates={column: Covariate(table, column, order) for column in others},
+        covariates=Columns(table, others, order),
         source=table.name,
     )
     return gather(rows, labels, zero_absent=zero_absent) if labels else rows
@@ -189,7 +189,7 @@ def _read_wide(
     if "visit" not in axes:
         names, columns = _with_visit(table, names, columns, [])
     keys = _read_keys(table, names, columns, row_a_visit=True)
-    others = [c for c in table.columns if c not in {*columns.values(), *layout.columns}]
+    others = table.without([*columns.values(), *layout.columns])
     order = sorting(combined(keys))
     try:
         check_repeats(table, {role: key.take(order) for role, key in keys.items()}, order, others)

@@ -1,6 +1,6 @@
 """The long form that every layout of counts is brought to."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -30,6 +30,24 @@ class Covariate(NamedTuple):
         return cells if self.rows is None else cells[self.rows]
 
 
+class Columns(Mapping[str, Covariate]):
+    """Some of a table's columns as covariates. Beside one species there may be hundreds."""
+
+    def __init__(self, table: Table, names: Iterable[str], rows: np.ndarray | None) -> None:
+        self._table, self._names, self._rows = table, dict.fromkeys(names), rows
+
+    def __getitem__(self, name: str) -> Covariate:
+        if name not in self._names:
+            raise KeyError(name)
+        return Covariate(self._table, name, self._rows)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._names)
+
+    def __len__(self) -> int:
+        return len(self._names)
+
+
 class Records(NamedTuple):
     """Where covariates belong when a visit has several records: one for each cell or animal."""
 
@@ -46,7 +64,7 @@ class Rows:
     """By role, from the outermost: site, period where there is one, and visit."""
     count: np.ndarray
     count_name: str
-    covariates: dict[str, Covariate]
+    covariates: Mapping[str, Covariate]
     source: str
     cells: CellTable | None = None
     records: Records | None = None

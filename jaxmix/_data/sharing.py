@@ -6,6 +6,7 @@ square of their number.
 
 import weakref
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -23,12 +24,19 @@ def shared(table: Table) -> Table:
     return replace(table, cells={name: _one(name, x) for name, x in table.cells.items()})
 
 
+def held(name: Any, cells: Any) -> np.ndarray | None:
+    """An earlier table's column of this name, if it has these very numbers."""
+    if (old := _IN_USE.get(name)) is None or old is cells:
+        return old
+    alike = type(cells) is np.ndarray and (old.dtype, old.shape) == (cells.dtype, cells.shape)
+    return old if alike and old.tobytes() == cells.tobytes() else None
+
+
 def _one(name: str, cells: Cells) -> Cells:
+    if (old := held(name, cells)) is not None:
+        return old
     if not (isinstance(cells, np.ndarray) and is_numeric(cells)):
         return cells
-    old = _IN_USE.get(name)
-    if old is not None and old.dtype == cells.dtype and old.tobytes() == cells.tobytes():
-        return old
     # A view would keep alive the whole block that it was cut from.
     own = _IN_USE[name] = cells if cells.base is None else cells.copy()
     own.flags.writeable = False

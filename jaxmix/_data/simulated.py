@@ -124,7 +124,8 @@ def with_animals(
     rows = _taken(data._counts._rows, at, at, animal.astype(float))
     distances = spread(distance, data._distance, np.nan)
     if data._distance_name is not None and distances is not None:
-        rows.covariates[data._distance_name] = _column(data._distance_name, distances)
+        own = {data._distance_name: _column(data._distance_name, distances)}
+        rows = replace(rows, covariates={**rows.covariates, **own})
     histories = spread(history, data._history, False)
     return replace(
         data,

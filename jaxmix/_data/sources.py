@@ -14,7 +14,7 @@ from jaxmix._data.files import kind_of, read_bytes
 from jaxmix._data.headers import check_names, label_columns
 from jaxmix._data.margins import Place
 from jaxmix._data.parquet import read_parquet
-from jaxmix._data.sharing import shared
+from jaxmix._data.sharing import held, shared
 from jaxmix._data.table import Table
 from jaxmix._data.values import Cells, factorize, is_numeric, text_of
 from jaxmix._data.workbooks import read_workbook
@@ -137,9 +137,7 @@ def _columns_of(source: Any) -> tuple[list[tuple[Any, Cells]], pd.Index]:
     if isinstance(source, pd.DataFrame):
         # After set_index or groupby, the keys are in the index.
         keys = [name for name in source.index.names if name is not None and name not in source]
-        columns: list[tuple[Any, Cells]] = list(
-            zip(source.columns, _frame_cells(source), strict=True)
-        )
+        columns = _frame_columns(source)
         columns += [(name, copy_cells(source.index.to_frame()[name])) for name in keys]
         return columns, source.index.copy()
     if is_polars(source) and hasattr(source, "lazy"):
@@ -153,12 +151,16 @@ def _columns_of(source: Any) -> tuple[list[tuple[Any, Cells]], pd.Index]:
     )
 
 
-def _frame_cells(frame: pd.DataFrame) -> list[Cells]:
-    """Copies of the columns."""
+def _frame_columns(frame: pd.DataFrame) -> list[tuple[Any, Cells]]:
+    """Each header with a copy of its column, which may be one that was made before."""
     # A Series for each of hundreds of species takes longer than all the rest of reading. The way
     # round that is private to pandas, so it may go.
     bare = getattr(type(frame), "_iter_column_arrays", None)
-    return list(map(copy_cells, bare(frame) if bare else (x for _, x in frame.items())))
+    columns = bare(frame) if bare else (x for _, x in frame.items())
+    return [
+        (name, copy_cells(cells) if (old := held(name, cells)) is None else old)
+        for name, cells in zip(frame.columns.tolist(), columns, strict=True)
+    ]
 
 
 def _mapping_columns(source: Mapping[Any, Any]) -> tuple[list[tuple[Any, Cells]], pd.Index]:

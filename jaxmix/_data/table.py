@@ -60,6 +60,11 @@ class Table:
     def __len__(self) -> int:
         return len(self.index)
 
+    def without(self, columns: Iterable[str]) -> list[str]:
+        """The other columns."""
+        taken = set(columns)
+        return [name for name in self.cells if name not in taken]
+
     def check_rows(self) -> None:
         if not len(self):
             raise DataError("The table has no rows. Check any filter that was applied to it.")
