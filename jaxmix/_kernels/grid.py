@@ -18,6 +18,7 @@ from jaxmix._kernels.special import (
     log_factorial,
     log_one_minus_exp,
     log_rising,
+    short_sum,
 )
 
 _Any = Float[Array, "..."]
@@ -55,7 +56,7 @@ def log_ways(counts: Float[Array, " visit *site"], width: int) -> Float[Array, "
     if is_single(counts):
         # The factorials nearly cancel, so what rounding took off them is read as well.
         ways = ways + read((exact - rounded).astype(counts.dtype), 0.0)
-    return ways.reshape(*counts.shape, width).sum(axis=0)
+    return short_sum(ways.reshape(*counts.shape, width))
 
 
 def log_choose(n: _Any, k: _Any) -> _Any:

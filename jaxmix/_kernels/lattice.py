@@ -16,6 +16,8 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.special import gammaln, ndtr
 
+from jaxmix._kernels.special import short_sum
+
 _Data = Array | np.ndarray
 
 # At a fineness of 1: the points that are integers, and how much each later gap adds to the last.
@@ -35,7 +37,7 @@ class Lattice(NamedTuple):
 
     def log_ways(self, counts: Float[Array, " visit *site"]) -> Float[Array, "*site n"]:
         """As `grid.log_ways`."""
-        return jnp.take(self.ways, counts.astype(jnp.int32), axis=0, mode="clip").sum(axis=0)
+        return short_sum(jnp.take(self.ways, counts.astype(jnp.int32), axis=0, mode="clip"))
 
 
 @functools.cache

@@ -1,5 +1,6 @@
 """Special functions that stay accurate at the limits that fits run into."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -15,6 +16,7 @@ _Any = Float[Array, "..."]
 # Values of N. A NumPy array is known when compiling, and is then tabulated in float64.
 Numbers = Float[Array | np.ndarray, "..."]
 
+_FEW_TERMS = 16
 _SHIFT = 8
 # B_2k. From an argument of 8 on, the first term that Stirling's series omits is below 1e-15.
 _BERNOULLI = {2: 1 / 6, 4: -1 / 30, 6: 1 / 42, 8: -1 / 30, 10: 5 / 66, 12: -691 / 2730, 14: 7 / 6}
@@ -85,6 +87,16 @@ def pairwise_sum(values: Float[Array, "term ..."]) -> _Any:
         half = len(values) // 2
         values = jnp.concatenate([values[:half] + values[half : 2 * half], values[2 * half :]])
     return values.sum(axis=0)
+
+
+def short_sum(values: Float[Array, "term ..."]) -> _Any:
+    """The sum along a first axis that is often short, as that of visits is.
+
+    On a CPU, XLA's own sum of a few large arrays takes several times as long as adding them.
+    """
+    if not 0 < len(values) <= _FEW_TERMS:
+        return values.sum(axis=0)
+    return functools.reduce(jax.lax.add, jnp.unstack(values))
 
 
 def largest(values: _Any, axis: int) -> _Any:

@@ -8,6 +8,7 @@ import twins
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from scipy.stats import binom, poisson
 
 import jaxmix as jm
 from jaxmix._compile import compiled
@@ -98,3 +99,14 @@ def test_a_negative_binomial_of_huge_size_is_a_poisson():
     assert jm.loglik(surveys.model("NegativeBinomial"), counts, huge) == pytest.approx(
         jm.loglik(surveys.model(), counts, coef), rel=1e-12
     )
+
+
+@pytest.mark.parametrize("visits", [1, 16, 17])
+def test_the_grid_takes_few_visits_and_many_alike(visits):
+    counts = np.random.default_rng(visits).binomial([[0], [3], [9]], 0.5, (3, visits))
+    n = np.arange(41)[:, None]
+    by_site = (poisson.pmf(n, np.e) * binom.pmf(counts, n[..., None], 0.5).prod(axis=2)).sum(axis=0)
+    coef = {"abundance[Intercept]": 1, "detection[Intercept]": 0}
+    model = jm.Model(jm.Poisson(), jm.Binomial())
+    found = jm.loglik(model, jm.read_counts(counts), coef, max_abundance=40)
+    assert found == pytest.approx(np.log(by_site).sum(), rel=1e-12)
