@@ -135,9 +135,12 @@ def study() -> None:
         _report(work, ours, found and 1000 * peer.share(found), 150, agreement)
 
 
-def _species(jm: Any) -> tuple[float, pd.DataFrame]:
+def _species(jm: Any, at_once: bool = True) -> tuple[float, pd.DataFrame]:
     began, table = time.perf_counter(), surveys.swiss()
-    datasets = {name: jm.read_counts(table, count=name) for name in surveys.species(table)}
+    if at_once:
+        datasets = jm.read_species(table, surveys.species(table))
+    else:
+        datasets = {name: jm.read_counts(table, count=name) for name in surveys.species(table)}
     reading = time.perf_counter() - began
     model = jm.Model(jm.Poisson(SWISS[0]), jm.Binomial(SWISS[1]))
     return reading, jm.fit_many(model, datasets, progress=False).to_frame()
@@ -146,7 +149,7 @@ def _species(jm: Any) -> tuple[float, pd.DataFrame]:
 def species() -> None:
     """Every Swiss species. unmarked fits them all, and its time leaves out the reading."""
     ours, (reading, fits) = fresh(_timed, _species)
-    table = surveys.swiss()
+    singly, table = fresh(_timed, _species, False)[0], surveys.swiss()
     job = {"task": "closed_fit", "abundance": SWISS[0], "detection": SWISS[1]}
     job |= {"site_covariates": ["elev", "forest"], "visit_covariates": ["date"]}
     one = table[["site", "elev", "forest", "date"]].assign
@@ -158,4 +161,5 @@ def species() -> None:
         agreement += _spread(gaps)
     theirs = found and peer.share(found) * len(fits)
     _report(f"All {len(fits)} Swiss species", ours - reading, theirs, 30, agreement)
-    _report("The same, with our reading of each from one table", ours, theirs, 30, agreement)
+    _report("The same, with reading by read_species", ours, theirs, 30, agreement)
+    _report("The same, with read_counts for each", singly, theirs, 30, agreement)

@@ -16,7 +16,15 @@ from jaxmix._bayes.factor import Factor, numpyro_factor
 from jaxmix._bayes.posterior import Posterior
 from jaxmix._bayes.priors import Natural
 from jaxmix._bayes.sample import sample
-from jaxmix._data import Counts, Detections, read_bbs, read_counts, read_detections, survey_design
+from jaxmix._data import (
+    Counts,
+    Detections,
+    read_bbs,
+    read_counts,
+    read_detections,
+    read_species,
+    survey_design,
+)
 from jaxmix._errors import (
     ClusterError,
     ConfigError,
@@ -166,6 +174,7 @@ __all__ = [
     "read_bbs",
     "read_counts",
     "read_detections",
+    "read_species",
     "removal_by_site",
     "sample",
     "select",

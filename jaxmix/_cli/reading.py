@@ -24,10 +24,8 @@ def of_animals(options: Mapping[str, Any]) -> bool:
     return options.get("history") is not None or options.get("distance") is not None
 
 
-def read(
-    file: Path, options: Mapping[str, Any], spelled: Callable[[str], str]
-) -> Counts | Detections:
-    """Read a file. `spelled` gives a setting's name as the user would write it."""
+def check(options: Mapping[str, Any], spelled: Callable[[str], str]) -> None:
+    """Refuse settings of both readers at once. `spelled` names one as the user would write it."""
     animals, either = of_animals(options), f"{spelled('history')} or {spelled('distance')}"
     for name in options:
         if animals and name not in _OF_ANIMALS:
@@ -37,7 +35,14 @@ def read(
             )
         if not animals and name not in _OF_COUNTS:
             raise DataError(f"{spelled(name)} is for a row for each animal, so it needs {either}.")
-    return read_detections(file, **options) if animals else read_counts(file, **options)
+
+
+def read(
+    file: Path, options: Mapping[str, Any], spelled: Callable[[str], str]
+) -> Counts | Detections:
+    """Read a file of counts or of animals."""
+    check(options, spelled)
+    return (read_detections if of_animals(options) else read_counts)(file, **options)
 
 
 def part_of(data: Counts | Detections, sites: Any, periods: Any) -> Counts | Detections:

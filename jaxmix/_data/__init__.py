@@ -10,6 +10,7 @@ from jaxmix._data.newdata import read_newdata
 from jaxmix._data.read import read_counts
 from jaxmix._data.read_animals import read_detections
 from jaxmix._data.sources import read_table
+from jaxmix._data.species import read_species
 from jaxmix._data.table import Table
 from jaxmix._data.values import Values
 
@@ -24,6 +25,7 @@ __all__ = [
     "read_counts",
     "read_detections",
     "read_newdata",
+    "read_species",
     "read_table",
     "survey_design",
 ]

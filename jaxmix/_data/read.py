@@ -52,7 +52,7 @@ def read_counts(
         source: The path of a CSV, TSV, Excel or Parquet file, or a pandas or Polars frame. An
             array or a nested list is passed to `Counts.from_arrays`.
         count: The column of counts; or for a wide table the stem of its count columns, or a list
-            of them in the order of the visits.
+            of them in the order of the visits. `read_species` reads a column for each species.
         site: The column of site labels. A wide table can do without.
         visit: The column of visit labels. By default it is the column `visit`; without one, the
             rows of a site (and period) are its visits, in order.
@@ -70,7 +70,7 @@ def read_counts(
     Raises:
         DataError: The table cannot be read as it is. The message says where, and what to do.
     """
-    cells, listed = _cell_names(cell, absent), _count_names(count)
+    cells, listed = cell_names(cell, absent), _count_names(count)
     # A frame would look for the attribute among its columns, which is slow.
     if isinstance(source, list | tuple) or hasattr(type(source), "__array_namespace__"):
         if cells:
@@ -85,8 +85,6 @@ def read_counts(
             )
         return Counts.from_arrays(source)
     count = listed[0] if listed else count
-    given = {"site": site, "period": period, "visit": visit, "count": count}
-    names = {role: str(name) for role, name in given.items() if name is not None}
     table = read_table(
         source,
         text_columns=[str(site), *cells],
@@ -95,6 +93,19 @@ def read_counts(
         sheet=sheet,
         dayfirst=dayfirst,
     )
+    return counts_in(table, key_names(site, period, visit, count), cells, absent, listed)
+
+
+def key_names(site: Any, period: Any, visit: Any, count: Any) -> dict[str, str]:
+    """The user's name for each role that has one."""
+    given = {"site": site, "period": period, "visit": visit, "count": count}
+    return {role: str(name) for role, name in given.items() if name is not None}
+
+
+def counts_in(
+    table: Table, names: dict[str, str], cells: list[str], absent: str, listed: Sequence[str] = ()
+) -> Counts:
+    """`read_counts` on a table that is in hand, with any count columns that were `listed`."""
     table.check_rows()
     if len(listed) > 1:
         layout = layouts.listed_layout(table, listed, names.get("period"))
@@ -118,7 +129,8 @@ def _count_names(count: Any) -> list[str]:
     return names
 
 
-def _cell_names(cell: Any, absent: Any) -> list[str]:
+def cell_names(cell: Any, absent: Any) -> list[str]:
+    """The columns that `cell` names, if it goes with `absent`."""
     if not isinstance(absent, str) or absent not in ("missing", "zero"):
         raise DataError(f"absent={absent!r} is not known. Give 'missing' or 'zero'.")
     if cell is None:
@@ -198,7 +210,7 @@ def _read_wide(
             raise
         raise DataError(
             f"{error} A list for count= gives the visits of one species: for several species, "
-            "read each column by itself."
+            "use read_species."
         ) from None
     if unsaid:
         misreads.check_years(table, layout)

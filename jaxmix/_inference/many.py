@@ -74,8 +74,8 @@ def fit_many(
     """
     if not (isinstance(datasets, Mapping) and datasets):
         raise ModelError(
-            "fit_many takes a mapping from names to data, as in "
-            "{name: jaxmix.read_counts(table, count=name) for name in species}."
+            "fit_many takes a mapping from names to data, such as "
+            "jaxmix.read_species(table, names) gives."
         )
     if not isinstance(model, Model):
         check_arguments(model, None)
