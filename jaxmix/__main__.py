@@ -1,6 +1,6 @@
 """`python -m jaxmix` is the `jaxmix` command."""
 
-from jaxmix._cli import main
+from jaxmix._cli import run
 
 if __name__ == "__main__":
-    main(prog_name="jaxmix")
+    run()
