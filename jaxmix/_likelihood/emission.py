@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxmix._kernels import grid
 from jaxmix._kernels.curvature import jets, rowwise
 from jaxmix._kernels.lattice import Lattice
+from jaxmix._kernels.special import largest
 from jaxmix._likelihood.blocks import Spans, Theta, linear
 from jaxmix._likelihood.engine import Quantity
 from jaxmix._likelihood.observer import Observer
@@ -174,7 +175,7 @@ class General(Route):
         log g, so two terms of a Taylor series spare the matrix from being differentiated.
         """
         log_emission = jnp.where(self._possible, log_emission, -jnp.inf)
-        top = jax.lax.stop_gradient(log_emission.max(axis=2, keepdims=True))
+        top = largest(log_emission, 2)[..., None]
         shared = len(self._split) == 1
         mean = jnp.einsum(
             "snm,tsm->tsn" if shared else "tsnm,tsm->tsn",
