@@ -8,6 +8,7 @@ import concurrent.futures
 import contextlib
 import contextvars
 import functools
+import gc
 import re
 import threading
 from collections.abc import Callable, Iterator
@@ -168,7 +169,7 @@ class Program:
         Tracing needs the interpreter and the compiler does not, so the caller waits for the first.
         """
         some = devices.chosen()
-        with contextlib.suppress(Exception), _hot_context(some):
+        with contextlib.suppress(Exception), _hot_context(some), _garbage_left():
             self._on(some).lower(*args, layout_=Layout.of(some))
         with concurrent.futures.ThreadPoolExecutor(1) as pool:
             pool.submit(inherited(self), *args)
@@ -199,6 +200,18 @@ def _hot_context(some: tuple[Any, ...]) -> Iterator[None]:
     wide = not settings.single()
     with jax.enable_x64(wide), jax.default_device(some[0]), np.errstate(over="ignore"):
         yield
+
+
+@contextlib.contextmanager
+def _garbage_left() -> Iterator[None]:
+    """Put off Python's search for garbage, which tracing sets off, until the compiler is busy."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
 
 
 def _on_host(values: Any) -> np.ndarray:

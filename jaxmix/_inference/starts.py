@@ -100,6 +100,8 @@ def escapes(binding: Binding, theta: Vector) -> list[Vector]:
 
 def scattered(binding: Binding, origin: Vector, count: int) -> list[Vector]:
     """Further starts around a point. They are the same on every run."""
+    if not count:
+        return []
     spread = np.ones_like(origin)
     for predictor in binding.coefficients.predictors.values():
         # A growth rate compounds over every step, so a little goes a long way.

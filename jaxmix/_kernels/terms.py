@@ -27,11 +27,11 @@ class Terms(NamedTuple):
 
 
 def tabulate(
-    counts: Int[np.ndarray, "visit site"], spare: bool = True
+    counts: Int[np.ndarray, "visit site"], least: int = 1 << 16
 ) -> tuple[Terms, Float[np.ndarray, " table"]]:
     """Each site's terms and the table of ratios that they point into. A missed visit is a zero.
 
-    A table that a program is to read needs `spare` room.
+    The table has spare room, and is at `least` so long.
     """
     patterns, pattern_of = distinct_patterns(counts)
     peak, others = patterns[:, -1], patterns[:, :-1]
@@ -40,7 +40,7 @@ def tabulate(
     start = np.empty_like(length)
     start[order] = np.cumsum(length[order]) - length[order]
 
-    table = np.zeros(_capacity(int(length.sum())) if spare else length.sum())
+    table = np.zeros(_capacity(int(length.sum()), least))
     first = 0
     while first < len(order) and (longest := int(length[order[first]])):
         batch = order[first : first + max(_BATCH // longest, 1)]
@@ -69,9 +69,9 @@ def distinct_patterns(
     return keys[:, None] // places % base, pattern_of
 
 
-def _capacity(size: int) -> int:
+def _capacity(size: int, least: int) -> int:
     # Spare room costs no time, and a coarse size lets new data reuse the compiled program.
-    return 1 << 16 if size <= 1 << 16 else round_up(size, bits=1, least=1 << 20)
+    return least if size <= least else round_up(size, bits=1, least=1 << 20)
 
 
 def _ratios(

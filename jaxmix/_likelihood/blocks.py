@@ -50,7 +50,7 @@ def linear(
 def dealt(members: np.ndarray, size: int, most: int) -> Int[np.ndarray, "block member"]:
     """Members in blocks of one size, with room for `most` of them. -1 pads the front."""
     room = round_up(-(-most // size), bits=4) * size
-    return np.pad(members, (room - len(members), 0), constant_values=-1).reshape(-1, size)
+    return np.append(np.full(room - len(members), -1), members).reshape(-1, size)
 
 
 def blocks_first(tree: Any, rank: int) -> Any:
@@ -86,15 +86,15 @@ def places_of(
     return {name: np.moveaxis(p.places(at), -at.ndim, 0) for name, (p, at) in own.items()}
 
 
-def blocks_of(binding: Binding, members: Int[np.ndarray, "block site"], terms: Terms) -> Block:
-    """The blocks of these populations, stacked along a first axis."""
+def blocks_of(binding: Binding, members: Int[np.ndarray, "block site"], terms: Any) -> Block:
+    """The blocks of these populations, stacked along a first axis. `terms` may be None."""
     places = rows_by_level(binding, members)
     rows = places["visit"]
     return Block(
         *tables(binding.coefficients.predictors, places),
         blocks_first(binding.tally.records(rows), rows.ndim),
         rows >= 0,
-        Terms(*(gather(np.asarray(values), members) for values in terms)),
+        jax.tree.map(lambda values: gather(values, members), terms),
     )
 
 

@@ -12,10 +12,10 @@ import numpy as np
 from jaxmix import _batches
 from jaxmix._compile import flattened, hot, placed
 from jaxmix._hardware import layout, memory
-from jaxmix._kernels.shapes import round_up
+from jaxmix._kernels.terms import tabulate
 from jaxmix._likelihood.closed import Closed, Thinned
 
-MOST_SETS = 48
+MOST_SETS = 96
 _LEAST_TABLE = 1 << 18
 
 
@@ -35,24 +35,25 @@ def form(likelihood: Closed) -> Hashable | None:
     if not isinstance(likelihood, Thinned) or len(likelihood.blocks.surveyed) > 1:
         return None
     leaves, tree = jax.tree.flatten(likelihood)
-    return tree, *(np.shape(x) for x in leaves if x is not likelihood.ratios)
+    return tree, *map(np.shape, leaves)
 
 
 class ClosedSets:
-    """Up to `MOST_SETS` likelihoods of one `form`. Their exact sums read from one table."""
+    """Up to `MOST_SETS` likelihoods of one `form`, which were packed `among` each other."""
 
     def __init__(self, likelihoods: Sequence[Any]) -> None:
-        sizes = np.array([len(x.ratios) for x in likelihoods], np.int32)
-        table = np.zeros(round_up(int(sizes.sum()), bits=1, least=_LEAST_TABLE))
-        np.concatenate([x.ratios for x in likelihoods], out=table[: sizes.sum()])
         self._width = likelihoods[0].spans[-1][2]
-        own = [[y for y in jax.tree.leaves(x) if y is not x.ratios] for x in likelihoods]
+        own = list(map(jax.tree.leaves, likelihoods))
         own += own[-1:] * (MOST_SETS - len(own))
-        bare = jax.tree.structure(dataclasses.replace(likelihoods[0], ratios=None))
-        sets = jax.tree.unflatten(bare, map(np.array, zip(*own, strict=True)))
-        sets.blocks.terms.start[: len(sizes)] += (sizes.cumsum(dtype=np.int32) - sizes)[
-            :, None, None
-        ]
+        tree = jax.tree.structure(likelihoods[0])
+        sets = jax.tree.unflatten(tree, map(np.array, zip(*own, strict=True)))
+        table = np.zeros(0)
+        if sets.bound is None:
+            # Species have most of their sets of counts in common, so they are tabulated together.
+            totals = np.moveaxis(sets.blocks.records.total, 2, 0).astype(np.int64)
+            terms, table = tabulate(totals.reshape(len(totals), -1), _LEAST_TABLE)
+            terms = jax.tree.map(lambda x: x.reshape(totals.shape[1:]), terms)
+            sets = dataclasses.replace(sets, blocks=sets.blocks._replace(terms=terms))
         self._sets, self._ratios = flattened(placed(sets)), placed(table)
 
     def _arguments(self, numbers: np.ndarray, thetas: np.ndarray) -> tuple[Any, ...]:

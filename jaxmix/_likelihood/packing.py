@@ -59,16 +59,18 @@ def pack(
     """Lay the data out in blocks. Populations without counts are kept only on request.
 
     If the likelihood is to be `repeated` very many times, a small survey's is cut into strips.
-    One that is to be stacked `among` others, of up to so many populations, has no spare room.
+    One that is to be stacked `among` others, of up to so many populations, is left without terms.
     """
     totals, binomial = binding.totals, binding.model.detection._binomial
     is_exact = binomial and bound is None
     if is_exact:
         check_length(binding)
-    # A grid has no use for the exact sum's table, so it gets that of the largest counts alone.
-    terms, ratios = tabulate(totals if is_exact else binding.seen[None], not among)
+    terms, ratios = None, np.zeros(0)
+    if not among:
+        # A grid has no use for the exact sum's table, so it gets that of the largest counts alone.
+        terms, ratios = tabulate(totals if is_exact else binding.seen[None])
     present = np.flatnonzero(binding.known if unsurveyed else binding.visits)
-    work = np.asarray(terms.length) if binomial else totals.sum(axis=0)
+    work = _lengths(binding) * is_exact if binomial else totals.sum(axis=0)
     present = present[np.argsort(work[present], kind="stable")]
 
     size = round_up(len(binding.populations), bits=1, least=32)

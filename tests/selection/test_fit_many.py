@@ -1,5 +1,6 @@
 """Many data sets at once, against `fit` on each."""
 
+import gc
 import pickle
 import warnings
 
@@ -227,3 +228,31 @@ def test_a_flawed_curve_warns_in_many_fits_and_in_a_search():
 def test_only_a_mapping_is_taken(datasets):
     with pytest.raises(jm.ModelError, match="takes a mapping"):
         jm.fit_many(MODEL, datasets)
+
+
+@pytest.mark.parametrize("collecting", [True, False])
+def test_the_garbage_collector_is_left_as_it_was(collecting):
+    (gc.enable if collecting else gc.disable)()
+    try:
+        jm.fit_many(MODEL, dict.fromkeys(range(16), COUNTS))
+        assert gc.isenabled() == collecting
+    finally:
+        gc.enable()
+
+
+@pytest.mark.parametrize("bound", [None, 80])
+def test_lockstep_serves_missed_passes_and_a_users_bound(bound):
+    random, model = np.random.default_rng(0), jm.Model(jm.Poisson(), jm.Removal())
+    site, visit, cell = np.indices((30, 2, 3)).reshape(3, -1)
+    datasets = {}
+    for i in range(16):
+        animals = random.poisson(4 + i, (30, 1)).repeat(2, axis=1)
+        counts = random.multinomial(animals, [0.5, 0.25, 0.125, 0.125])[..., :3].astype(float)
+        counts[i, 1] = counts[i + 1] = np.nan
+        table = {"site": site, "visit": visit, "run": cell, "count": counts.ravel()}
+        datasets[i] = jm.read_counts(table, cell="run")
+    with programs.recorded() as calls:
+        fits = jm.fit_many(model, datasets, max_abundance=bound)
+    assert max(x.args[3] for x in calls if x.name == "by_set") > 1
+    for i in (0, 7, 15):
+        assert_same(fits[i], jm.fit(model, datasets[i], max_abundance=bound))
