@@ -68,9 +68,9 @@ def _dense(matrix: Float[Array, "#site n n"]) -> Dense:
 
 def _apply(stack: Stack, matrix: Array, transposed: Array) -> Stack:
     width = stack.shape[2]
-    if len(matrix) > 1 or width < min(4 * stack.shape[0] * stack.shape[1], 512):
+    if len(matrix) > 1 or width < np.clip(4 * stack.shape[0] * stack.shape[1], 256, 512):
         return _product(stack, matrix)
-    # On a CPU the right-hand factor is copied for each product, so it should be the small one.
+    # On a CPU the right-hand factor is copied for each product, so a wide one goes on the left.
     columns = jax.lax.optimization_barrier(stack.reshape(-1, width).T)
     result = jnp.matmul(transposed[0], columns, precision="highest")
     return jax.lax.optimization_barrier(result).T.reshape(stack.shape)

@@ -91,8 +91,11 @@ class Planner:
         self._set_sizes = dict[int, int]()
         if self._close and self._spacing.fineness is not None:
             # Twice the width reaches five times as far, so more rungs would not pay. Most sites
-            # then fit the narrowest, where larger chunks have less overhead.
-            chunk_cells, self._set_sizes = 1024, {LADDER[0]: 48}
+            # then fit the narrowest, where larger chunks have less overhead. Those are cut to
+            # hold, with little padding, the sites that one chunk on the next rung leaves.
+            chunk_cells = 1024
+            rest = max(sites - chunk_cells // LADDER[1], 48)
+            self._set_sizes = {LADDER[0]: math.ceil(rest / math.ceil(rest / 48))}
         elif self._close:
             ladder, chunk_cells = _CLOSE_LADDER, 768
         elif ladder is LADDER and sites * series.periods >= _LARGE:
