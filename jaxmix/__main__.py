@@ -1,6 +1,6 @@
 """`python -m jaxmix` is the `jaxmix` command."""
 
-from jaxmix._cli import run
+from jaxmix._cli import main
 
 if __name__ == "__main__":
-    run()
+    main(prog_name="jaxmix")

@@ -1,6 +1,7 @@
 """The `jaxmix` command, and `jaxmix run`."""
 
 import dataclasses
+import gc
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +21,18 @@ from jaxmix._cli import (
 from jaxmix._errors import ConfigError
 
 
-@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+class _Commands(click.Group):
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        """Run as a script does, in a process that ends with the command."""
+        # The imports' objects last to the end, and searching them for garbage takes half a second.
+        gc.freeze()
+        return super().__call__(*args, **kwargs)
+
+
+@click.group(
+    cls=_Commands,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
 @click.version_option(jaxmix.__version__, prog_name="jaxmix")
 def main() -> None:
     """Estimate how many animals there are from counts that miss some of them.
