@@ -1,5 +1,6 @@
 """`read_species` gives each name what `read_counts` would."""
 
+import inspect
 import warnings
 
 import numpy as np
@@ -88,3 +89,11 @@ def test_a_doubt_about_the_table_comes_once_and_one_about_a_later_species_too(op
         (True, False),
         (False, True),
     ]
+
+
+def test_its_options_are_those_of_read_counts():
+    ours, theirs = (
+        dict(inspect.signature(x).parameters) for x in (jm.read_species, jm.read_counts)
+    )
+    del ours["species"], theirs["count"]
+    assert ours == theirs
