@@ -155,7 +155,7 @@ def _turned(table: Table, count: str) -> dict[str, str]:
 def _families(names: Mapping[str, str]) -> Families:
     families: Families = defaultdict(list)
     for name, column in names.items():
-        if match := _NUMBERED.fullmatch(name):
+        if name[-1:].isdigit() and (match := _NUMBERED.fullmatch(name)):
             families[match[1].casefold(), match[2]].append((int(match[3]), column))
     return families
 

@@ -40,9 +40,10 @@ def bind(
     """
     check_arguments(model, data)
     counts, layout = tally.read(model, data)
-    populations = origins = units.surveys(counts)
-    steps = None
-    if model.dynamics is not None:
+    if model.dynamics is None:
+        populations = origins = units.surveys(counts)
+        steps = None
+    else:
         periods = units.timeline(counts)
         _check_length(periods, model.dynamics.generations)
         origins, steps = units.sites(counts), units.crossed(counts, periods[:-1])

@@ -74,7 +74,9 @@ class Predictor:
 
     def nearest(self, target: float | np.ndarray) -> Float[np.ndarray, " column"]:
         """The coordinates whose predictor comes closest to `target` on the rows in use."""
-        gap = np.where(self.used, np.broadcast_to(target, self.shape).ravel() - self.offset, 0.0)
+        if isinstance(target, np.ndarray) and target.shape != self.offset.shape:
+            target = np.broadcast_to(target, self.shape).ravel()
+        gap = np.where(self.used, target - self.offset, 0.0)
         return self.columns @ gap / max(np.count_nonzero(self.used), 1)
 
 
@@ -82,8 +84,8 @@ def standardise(matrix: Matrix, used: np.ndarray) -> tuple[np.ndarray, np.ndarra
     """The matrix's orthonormal columns (one a row of the result) and the transform to them."""
     rows = matrix.values if used.all() else matrix.values[used]
     size = rows.shape[1]
-    if size == 0:
-        return matrix.values.T, np.eye(0)
+    if size == 0 or (size == 1 and (rows == 1).all()):
+        return matrix.values.T, np.eye(size)
     triangle = np.asarray(np.linalg.qr(rows, mode="r")) / math.sqrt(max(len(rows), 1))
     lengths = np.linalg.norm(triangle, axis=0)
     lengths[lengths == 0] = 1
@@ -91,7 +93,8 @@ def standardise(matrix: Matrix, used: np.ndarray) -> tuple[np.ndarray, np.ndarra
     kept = singular[singular > _RANK_TOLERANCE]
     # A dependent direction stays in, where it shows as a ridge. It is scaled like the weakest real
     # one so that it stands out in every coefficient that it touches.
-    singular = np.pad(kept, (0, size - len(kept)), constant_values=kept.min(initial=1))
+    singular = np.full(size, kept.min(initial=1))
+    singular[: len(kept)] = kept
     transform = directions.T / singular / lengths[:, None]
     return transform.T @ matrix.values.T, transform
 

@@ -57,7 +57,7 @@ class Series:
 
         tables = {name: np.vstack([p.columns, p.offset]) for name, p in predictors.items()}
         self._tables = {
-            name: np.pad(table, [(0, 0), (0, 1)])  # padding reads the zero at the end
+            name: np.hstack([table, np.zeros((len(table), 1))])  # padding reads the last zero
             for name, table in tables.items()
             if predictors[name].group.level != "step"
         }
@@ -100,7 +100,7 @@ class Series:
             low, high = (edge.reduce(whole, axis, keepdims=True) for edge in (np.fmin, np.fmax))
             if not (high - low > 1e-12).any():
                 whole = low
-        whole = np.nan_to_num(whole)
+        whole = np.where(np.isnan(whole), 0, whole)
         if whole.shape[2] > 1:
             whole = whole.repeat(self.generations, axis=2)
         ends = np.cumsum([len(table) for table in steps.values()])

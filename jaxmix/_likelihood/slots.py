@@ -141,7 +141,10 @@ def patterns(
     """Each row's distinct set of values, and a row that has each set: a preferred one if any."""
     pattern, count = np.zeros(len(preferred), dtype=np.intp), 1
     for column in columns:
-        codes, levels = pd.factorize(getattr(column, "codes", column), use_na_sentinel=False)
+        values = getattr(column, "codes", column)
+        if values.dtype.kind == "i" and len(values) and not values.any():
+            continue
+        codes, levels = pd.factorize(values, use_na_sentinel=False)
         if count == 1:
             pattern, count = codes, len(levels)
         elif len(levels) > 1:
