@@ -98,13 +98,19 @@ class OpenEngine:
                 f"{self.ceiling:,} animals at a site."
             )
         self._series = Series(binding, binding.last, step_tables(binding))
-        self._planner = Planner(self._series, self.ceiling, repeated=repeated)
+        self._planner = self._new_planner(self._series, self.ceiling)
         self._log: list[tuple[Vector, Pass]] = []
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # A plan is for the hardware in hand, which a pickle may have left.
         vars(self).update(state)
-        self._planner = Planner(self._series, self.ceiling, repeated=self._repeated)
+        self._planner = self._new_planner(self._series, self.ceiling)
+
+    def _new_planner(self, series: Series, ceiling: int) -> Planner:
+        # With cells and survivors, bounds are well guessed and a grid is seldom outgrown.
+        binding, repeated = self.binding, self._repeated
+        sure = bool(binding.tally.layout.marks) and "survival" in binding.coefficients.predictors
+        return Planner(series, ceiling, repeated=repeated, halfway=sure and not repeated)
 
     def _recall(self, theta: Vector) -> Pass | None:
         """What the latest pass at `theta` found about the bounds."""
@@ -119,11 +125,8 @@ class OpenEngine:
         needs = bounds.guess(self.binding, theta) if found is None else found.needs
         planner = self._planner
         if series is not None or ceiling is not None:
-            planner = Planner(
-                series or self._series,
-                self.ceiling if ceiling is None else ceiling,
-                repeated=self._repeated,
-            )
+            top = self.ceiling if ceiling is None else ceiling
+            planner = self._new_planner(series or self._series, top)
         return Runner(series or self._series, planner, needs)
 
     def _first_runner(self, theta: Vector) -> Runner:
@@ -131,10 +134,7 @@ class OpenEngine:
         runner = self._runner(theta)
         if self._log and self._recall(theta) is None:
             runner.needs = np.minimum(runner.needs, self._log[-1][1].needs)
-        # Guesses are generous. One that just misses the narrowest grid would compile a second.
-        least = bounds.LADDER[0]
-        if runner.needs.max() < 1.25 * least and self.binding.seen.max() < 0.75 * least:
-            runner.needs = np.minimum(runner.needs, least - 1)
+        runner.needs = self._planner.trimmed(runner.needs, int(self.binding.seen.max()))
         if not self._log:
             # Bounds follow the climb, so refuse now unless there is room for them to double.
             self._planner.require(2 * int(runner.needs[self._series.sites].max()))

@@ -25,6 +25,11 @@ FINE_LADDER = tuple(sorted({*LADDER, 80, 96, 112, 192, 320, 384, 448, 640, 768, 
 # For many fits, over which more programs pay for themselves, if each has so many sites and periods.
 _CLOSE_LADDER, _CLOSE_FROM = tuple(sorted({*LADDER, 48, 96, 192, 384, 768})), 2000
 
+# A grid that a fit may set out on. Once another is compiled, this one would save too little.
+_HALFWAY = 48
+# By how much a guess may miss a narrow grid, and yet be tried on it.
+_SLACK = {LADDER[0]: 1.25, _HALFWAY: 1.1}
+
 _LARGE = 50_000  # the sites times periods from which the close ladder pays in a single fit
 _BYTES = 8  # of a number: even in float32, any chunk may have to be run again in float64
 _ACCELERATOR_CELLS = 1 << 19  # in one chunk's distributions of N
@@ -68,7 +73,7 @@ def cost(batches: list[Batch]) -> int:
 class Planner:
     """Deals sites into batches. It keeps to the rungs that it has used, which are compiled."""
 
-    _spacing = Spacing()  # for a pickle that has none
+    _spacing, _halfway = Spacing(), False  # for a pickle that has none
 
     def __init__(
         self,
@@ -78,6 +83,7 @@ class Planner:
         ladder: tuple[int, ...] = LADDER,
         repeated: bool = False,
         spacing: Spacing | None = None,
+        halfway: bool = False,
     ) -> None:
         self._spacing = spacing or Spacing()
         self._close = repeated and len(series.last) * series.periods >= _CLOSE_FROM
@@ -100,15 +106,20 @@ class Planner:
             ladder, chunk_cells = _CLOSE_LADDER, 768
         elif ladder is LADDER and sites * series.periods >= _LARGE:
             ladder, self._floor = _CLOSE_LADDER, LADDER[0]
+        elif halfway:
+            ladder, self._halfway = tuple(sorted({*ladder, _HALFWAY})), True
         if chunk_cells is None:
             # On so narrow a grid, a second thread costs more than half of a chunk would take.
-            self._set_sizes = {LADDER[0]: 128}
+            self._set_sizes = dict.fromkeys(self._narrow(), 128)
         self._ladder = np.array([*(width for width in ladder if width < top), top])
         # Small chunks follow the sites' needs closely, and large ones have less overhead.
         self._sites, self._chunk_cells = sites, chunk_cells or (2048 if sites <= 256 else 4096)
         self._rungs: set[int] = set(self._ladder.tolist()) if self._close else set()
         self._series, self._shapes, self._allowed = series, dict[int, tuple[int, int]](), 0
         self._hardware: Any = None
+
+    def _narrow(self) -> tuple[int, ...]:
+        return (LADDER[0], _HALFWAY) if self._halfway else (LADDER[0],)
 
     def afresh(self) -> "Planner":
         """A copy whose plans do not bear on this one's."""
@@ -195,6 +206,19 @@ class Planner:
     def _cost(self, rungs: set[int], fits: np.ndarray) -> float:
         return sum((stop - first) * _work(w) for w, first, stop in self._deal(rungs, fits))
 
+    def is_narrowest(self, width: int) -> bool:
+        """Whether no plan would move sites from this width to a narrower one."""
+        if self._halfway and width == _HALFWAY:
+            return LADDER[0] not in self._rungs
+        return bool(width == self._ladder[0])
+
+    def trimmed(self, needs: Int[np.ndarray, " site"], seen: int) -> Int[np.ndarray, " site"]:
+        """Guesses are generous. One that just misses a narrow grid would compile a second."""
+        for width in self._narrow():
+            if needs.max() < _SLACK[width] * width and seen < 0.75 * width:
+                return np.minimum(needs, width - 1)
+        return needs
+
     def snug(self, sites: Int[np.ndarray, " site"], needs: Int[np.ndarray, " site"]) -> list[Batch]:
         """`plan` for a program that is compiled whole, so that each width can have its own size."""
         fits = self._width_for(needs)
@@ -226,6 +250,8 @@ class Planner:
         added = {
             int(max(width, min(fits[0], self._floor))) for width in np.unique(fits)
         } - self._rungs
+        if self._halfway:
+            added -= {LADDER[0], _HALFWAY} if _HALFWAY in self._rungs else {_HALFWAY}
         # Start with every rung that is called for, and drop those that save too little.
         while added:
             whole = self._cost(self._rungs | added, fits)

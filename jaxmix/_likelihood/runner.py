@@ -101,9 +101,11 @@ class Runner:
         old, self._hardware = self._batches if hardware == self._hardware else [], hardware
         if old and np.array_equal(needs, self._planned):
             return old
+        enough = bool(old) and all((needs[batch.members] <= batch.bound).all() for batch in old)
+        if enough and self.planner.is_narrowest(max(batch.width for batch in old)):
+            return old
         new, self._planned = self.planner.plan(sites, self.needs[sites]), needs
-        enough = all((needs[batch.members] <= batch.bound).all() for batch in old)
-        if not (old and enough and planner.cost(new) > 0.85 * planner.cost(old)):
+        if not (enough and planner.cost(new) > 0.85 * planner.cost(old)):
             self._batches, self._inputs, self._parts = new, {}, {}
         return self._batches
 
