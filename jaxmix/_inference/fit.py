@@ -51,7 +51,7 @@ class Search(NamedTuple):
     engine: Engine
     held: Mapping[int, float]
     first: list[Vector]
-    defaults: list[Vector]
+    defaults: list[Vector]  # none, to leave them to `maximise`
     made: list[Summit] | None = None
 
 
@@ -152,7 +152,8 @@ def planned(binding: Binding, start: Mapping[str, float] | None, options: Option
     coefficients = binding.coefficients
     held, given = coefficients.read(options.fixed, "fixed"), coefficients.read(start, "start")
     engine = engine_for(binding, options.max_abundance, nodes=options.nodes)
-    defaults, first = starts(binding), []
+    # An open model's search may find that it needs no default starts.
+    defaults, first = starts(binding) if given or binding.steps is None else [], []
     if given:
         check_scale(binding, origin := coefficients.moved(defaults[0], held), "fixed")
         first = [coefficients.moved(origin, {**given, **held})]

@@ -8,7 +8,7 @@ from jaxmix._compile import doubled
 from jaxmix._errors import ModelError
 from jaxmix._inference.mixed_starts import Plain, from_same_limits
 from jaxmix._inference.progress import Progress
-from jaxmix._inference.starts import escapes, scattered, starts
+from jaxmix._inference.starts import by_moments, escapes, scattered, starts
 from jaxmix._likelihood import engine_for
 from jaxmix._likelihood.binding import Binding
 from jaxmix._likelihood.coefficients import Coefficients, Vector
@@ -16,7 +16,7 @@ from jaxmix._likelihood.engine import Engine
 from jaxmix._likelihood.mixed.engine import MixedEngine
 from jaxmix._optimise.batch import Climber
 from jaxmix._optimise.geometry import survey
-from jaxmix._optimise.search import BETTER, Summit, ascend, from_sample, highest
+from jaxmix._optimise.search import BETTER, Summit, ascend, from_sample, highest, peak_beside
 from jaxmix._parts import Abundance, Detection, Link
 from jaxmix._parts.part import Guess
 
@@ -45,12 +45,15 @@ def maximise(
     The climbs from the `first` points, or else from the default starts, may already be `made`.
     """
     binding, coefficients = engine.binding, engine.binding.coefficients
-    defaults = [coefficients.moved(point, held) for point in defaults or starts(binding)]
-    origin = defaults[0]
-    check_scale(binding, origin, "fixed")
-    extra = scattered(binding, origin, restarts)
-
+    rough = None if held or first or defaults or restarts else by_moments(binding)
     with Progress(progress) as watch:
+        # The default starts stand for other readings of the counts. A sharp peak rules those out
+        # if it is where the cells and the counts' own changes say that it should be.
+        if rough is not None and (peak := peak_beside(engine, rough, watch, trusting)):
+            return _in_full(engine, peak, trusting), rough
+        defaults = [coefficients.moved(point, held) for point in defaults or starts(binding)]
+        check_scale(binding, origin := defaults[0], "fixed")
+        extra = scattered(binding, origin, restarts)
 
         def climbed(points: list[Vector], found: list[Summit]) -> Summit:
             if climber is not None:
@@ -80,11 +83,15 @@ def maximise(
             if not engine.marginal.refine(summit.theta):
                 break
             summit = ascend(engine, summit.theta, held, watch)
-    summit = relabelled(engine, summit, held, absent)
+    return _in_full(engine, relabelled(engine, summit, held, absent), trusting), origin
+
+
+def _in_full(engine: Engine, summit: Summit, trusting: bool) -> Summit:
+    """With as many digits of its log-likelihood as AIC needs."""
     if summit.single and not trusting and abs(summit.loglik) > _LARGEST_IN_SINGLE:
         with doubled():
-            summit = summit._replace(loglik=engine.loglik(summit.theta))
-    return summit, origin
+            return summit._replace(loglik=engine.loglik(summit.theta))
+    return summit
 
 
 def _stranded(summit: Summit, held: Mapping[int, float], coefficients: Coefficients) -> bool:

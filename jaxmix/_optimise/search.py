@@ -17,6 +17,7 @@ MOST_STEPS = 500
 _SHARP = 10.0
 # A step within both is a tenth of a standard error long at most, and misses by a hundredth of that.
 _TRUSTED_GAIN, _TRUSTED_LENGTH = 0.005, 0.01
+_BESIDE = 1.0  # on the link scale
 # A later start must gain this much to displace an earlier one.
 BETTER = 1e-6
 
@@ -183,6 +184,27 @@ def from_sample(engine: Engine, start: np.ndarray, held: Mapping[int, float]) ->
         return start
     found = climb(objective, start, free, trusting=True)
     return found.theta if found.settled and _sharp(found.information, free, 1.0) else start
+
+
+def peak_beside(
+    engine: Engine, estimate: np.ndarray, watch: Callable[[float], None], trusting: bool
+) -> Summit | None:
+    """The sharp peak beside an estimate of every coefficient, or None once that looks unlikely."""
+    free = np.eye(len(estimate))
+    own, objective = Climb(estimate, free, watch, (), trusting), engine.objective(free)
+    while own.summit is None:
+        if np.abs(own.point - estimate).max() > _BESIDE:
+            return None
+        try:
+            found = objective(own.point)
+        except OutOfRoom:
+            return None
+        if own.point is estimate and not (
+            np.isfinite(found[2]).all() and _sharp(-found[2], free, _SHARP / 2)
+        ):
+            return None
+        own.tell(found)
+    return own.summit if own.summit.settled and _sharp(own.summit.information, free) else None
 
 
 def ascend(

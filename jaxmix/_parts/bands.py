@@ -3,14 +3,18 @@
 import dataclasses
 import itertools
 import math
+from collections.abc import Mapping
 
 import numpy as np
+from scipy.special import erfc
 
 from jaxmix._errors import DataError, DataWarning, counted, warn
 from jaxmix._kernels.breaks import band_of, beyond, cut_at_share, share_of, short_of
 from jaxmix._parts.histories import summed_out
 from jaxmix._parts.options import Numbers
 from jaxmix._parts.sheet import Layout, Sheet, totals, visits_listed
+
+_SCALES = np.geomspace(0.1, 1.5, 100)
 
 
 def of_bands(part: object, sheet: Sheet, breaks: Numbers, kept: Numbers) -> tuple[Layout, Sheet]:
@@ -53,6 +57,22 @@ def of_bands(part: object, sheet: Sheet, breaks: Numbers, kept: Numbers) -> tupl
 def too_far(animals: int, limit: int | float) -> str:
     """The notice of a truncation. It was asked for, so it lists no rows."""
     return f"Left out {counted(animals, 'animal')} beyond {limit:g}."
+
+
+def half_normal(
+    marks: Mapping[str, np.ndarray], animals: np.ndarray, points: bool
+) -> tuple[float, float] | None:
+    """The scale that best suits so many animals by band, and its chance, unless it is extreme."""
+    edges = np.array([marks["lower"], marks["upper"]])[..., None] / (math.sqrt(2) * _SCALES)
+    beyond_edge = np.exp(-(edges**2)) if points else erfc(edges)
+    within, inner = np.maximum(beyond_edge[0] - beyond_edge[1], 1e-300), marks["inner"]
+    whole = beyond_edge[0].max(axis=0) - beyond_edge[1].min(axis=0)
+    best = int((animals @ np.log(within / whole)).argmax())
+    if best in (0, len(_SCALES) - 1) or np.count_nonzero(animals) < 2:
+        return None
+    scale = _SCALES[best]
+    area = 2 * scale**2 / (1 - inner**2) if points else scale * math.sqrt(math.pi / 2) / (1 - inner)
+    return float(scale), float(area * whole[best])
 
 
 def _labels(breaks: Numbers) -> tuple[str, ...]:

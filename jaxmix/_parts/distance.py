@@ -263,6 +263,8 @@ class Distance(Multinomial):
         spread = math.sqrt((pooled @ r**2 + 0.25) / (pooled.sum() + 1) / power)
         scale = spread / math.sqrt(max(1 - 2.5 * spread**2, 0.3))
         chance = float(np.clip(2 * scale**2 if power == 2 else 1.25 * scale, 1e-3, 0.8))
+        if self.key == "half_normal" and "upper" in marks and not self.orders:
+            scale, chance = bands.half_normal(marks, pooled, power == 2) or (scale, chance)
         guesses: list[Guess] = [{"detection": math.log(scale) + float(marks["log_outer"])}]
         if self.key == "hazard_rate":
             # A long tail and a sharp edge can each be a maximum.

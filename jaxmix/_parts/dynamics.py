@@ -2,6 +2,7 @@
 
 import abc
 import math
+from collections.abc import Callable
 from typing import Any, final
 
 import jax
@@ -60,10 +61,11 @@ class Constant(Dynamics):
         return Rates(eta["survival"], recruits=jnp.exp(eta["recruitment"]))
 
     def _own_guesses(self, trend: Trend) -> list[Guess]:
-        return [
-            {"survival": logit(s), "recruitment": math.log(trend.mean * max(trend.ratio - s, 0.05))}
-            for s in _SURVIVALS
-        ]
+        return [self._given_survival(survival, trend) for survival in _SURVIVALS]
+
+    def _given_survival(self, survival: float, trend: Trend) -> Guess:
+        recruits = trend.mean * max(trend.ratio - survival, 0.05)
+        return {"survival": logit(survival), "recruitment": math.log(recruits)}
 
 
 @final
@@ -132,7 +134,10 @@ class NoTrend(Dynamics):
         return Rates(eta["survival"], recruits=jnp.exp(log_recruits))
 
     def _own_guesses(self, trend: Trend) -> list[Guess]:
-        return [{"survival": logit(s)} for s in _SURVIVALS]
+        return [self._given_survival(survival, trend) for survival in _SURVIVALS]
+
+    def _given_survival(self, survival: float, trend: Trend) -> Guess:
+        return {"survival": logit(survival)}
 
 
 def _growing(log_rate: Array) -> Rates:
@@ -207,12 +212,12 @@ class _DensityDependent(Dynamics):
     def _fates(self) -> tuple[bool, bool]:
         return self.immigration is None and self.zero is not None, False
 
-    def _escapes(self, eta: dict[str, np.ndarray], trend: Trend) -> list[Guess]:
+    def _escapes(self, eta: Callable[[str], np.ndarray], trend: Callable[[], Trend]) -> list[Guess]:
         # With r gone to zero, K has no pull on the climb. Yet r / K alone (a pure decline) or r
         # alone (pure growth) may still raise the likelihood.
-        if max(eta["growth"].max(), (eta["growth"] - eta["capacity"]).max()) > -12:
+        if max(eta("growth").max(), (eta("growth") - eta("capacity")).max()) > -12:
             return []
-        crowd = math.log(trend.crowd)
+        crowd = math.log(trend().crowd)
         return [{"growth": -10.0, "capacity": crowd - 6}, {"growth": -5.0, "capacity": crowd + 6}]
 
 

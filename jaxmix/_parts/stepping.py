@@ -2,6 +2,7 @@
 
 import abc
 import math
+from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
@@ -73,7 +74,11 @@ class Dynamics(Part):
     def _own_guesses(self, trend: Trend) -> list[Guess]:
         """Starting values for `_own_groups`."""
 
-    def _escapes(self, eta: dict[str, np.ndarray], trend: Trend) -> list[Guess]:
+    def _given_survival(self, survival: float, trend: Trend) -> Guess | None:
+        """The `_own_groups` that go with a survival, if recruits do not depend on N."""
+        return None
+
+    def _escapes(self, eta: Callable[[str], np.ndarray], trend: Callable[[], Trend]) -> list[Guess]:
         """Where to climb again from, if a fit has ended at a limit that can hide a better one."""
         return []
 
