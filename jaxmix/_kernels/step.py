@@ -66,7 +66,7 @@ class Step:
         self._order, self._whole = order, lattice is None
         self._branches = branches = law(inputs[..., None], n)
         self._maps: list[tuple[Map, ...]] = [
-            maps(x, width, lasting) if lattice is None else maps_on(lattice, x, order)
+            maps(x, width, lasting, order) if lattice is None else maps_on(lattice, x, order)
             for x in branches
         ]
         # The term of order zero has derivatives only through a branch's weight.

@@ -8,8 +8,10 @@ Every dynamics is a mixture of branches of the form
 back. Both add only positive numbers, so probabilities far out in a tail keep their digits.
 """
 
+import functools
 import itertools
 import math
+import operator
 from typing import Any, NamedTuple
 
 import jax
@@ -107,8 +109,8 @@ class Factored(NamedTuple):
 Map = Dense | Factored
 
 
-def maps(branch: Branch, width: int, lasting: bool = True) -> tuple[Map, ...]:
-    """A branch's map and, if animals survive, the maps with one and with two of them set aside.
+def maps(branch: Branch, width: int, lasting: bool, order: int) -> tuple[Map, ...]:
+    """A branch's map and, if animals survive, the maps with up to `order` of them set aside.
 
     The further maps give the derivatives in survival. `width` is a multiple of 16, and of 32 above
     128. A matrix is worth building only if it is `lasting`: used for more than one step.
@@ -117,7 +119,7 @@ def maps(branch: Branch, width: int, lasting: bool = True) -> tuple[Map, ...]:
     # No mean beyond this puts anything on the grid, and its powers would overflow.
     mean = jnp.minimum(branch.arrivals(jnp.asarray(n)), 4 * width + 1000)
     if branch.logit_survival is not None:
-        return _with_survivors(branch, branch.logit_survival, mean)
+        return _with_survivors(branch, branch.logit_survival, mean, order)
     if len(mean) == 1 and lasting:
         return (_dense(_poisson(n[0], mean)),)
     # float32 has room for few powers, and then only of a mean that is scaled to be about 1.
@@ -165,42 +167,58 @@ def _poisson(
     return jnp.where((mean[..., None] > 0) | (m == 0), chance, 0)
 
 
-def _shifts(rows: Float[Array, "*batch n"], count: int) -> Float[Array, "*batch shift n"]:
+def _shifts(rows: Float[Array, "site n"]) -> Float[Array, "site shift n"]:
     """Each row moved along by 0, 1, ... places: the matrix of a convolution with it."""
-    width = rows.shape[-1]
-    padded = jnp.pad(rows, [*[(0, 0)] * (rows.ndim - 1), (count, 0)])
-    starts = count - jnp.arange(count)
-    return jax.vmap(lambda i: jax.lax.dynamic_slice_in_dim(padded, i, width, -1), out_axes=-2)(
-        starts
+    sites, width = rows.shape
+    padded = jnp.pad(rows, [(0, 0), (width, 0)]).ravel()
+    starts = (2 * jnp.arange(sites)[:, None] + 1) * width - np.arange(width)[None]
+    moved = jax.vmap(lambda at: jax.lax.dynamic_slice_in_dim(padded, at, width))(starts.ravel())
+    return moved.reshape(sites, width, width)
+
+
+def _with_arrivals(
+    survivors: Float[Array, "#site row few"], means: Float[Array, "#site row"], width: int
+) -> Float[Array, "site row n"]:
+    """The chances of so many survivors, convolved with a Poisson.
+
+    On a CPU, this sum of slices is ten times as fast as a sum along an axis of shifted copies.
+    """
+    most = survivors.shape[2] - 1
+    m = np.arange(-most, width, dtype=means.dtype)
+    arrivals = jnp.where(m[None, None] >= 0, _poisson(m.clip(0), means), 0)
+    terms = (
+        survivors[..., k, None] * arrivals[..., most - k :][..., :width] for k in range(most + 1)
     )
+    return functools.reduce(operator.add, terms)
 
 
-def _with_survivors(branch: Branch, logit: Array, mean: Array) -> tuple[Map, ...]:
+def _with_survivors(branch: Branch, logit: Array, mean: Array, aside: int) -> tuple[Map, ...]:
     """Row N + k is row N convolved with the offspring of k animals, so a few rows seed the rest."""
     width, seeds = mean.shape[1], _SEED_ROWS
     sites = max(len(mean), len(logit))
-    n = np.arange(width, dtype=mean.dtype)
-    # Rows 0 to seeds + 1 with two animals set aside, and last the offspring of `seeds` animals.
-    trials = np.array([0, 0, *range(seeds + 1)])[None, :, None]
+    # The first rows, with some animals set aside, and last the offspring of `seeds` animals.
+    trials = np.arange(-aside, seeds + 1).clip(0)[None, :, None]
     offspring = jnp.broadcast_to(seeds * branch.per_capita, (len(mean), 1))
-    means = jnp.concatenate([mean[:, : seeds + 2], offspring], axis=1)
+    means = jnp.concatenate([mean[:, : seeds + aside], offspring], axis=1)
     alive = np.arange(seeds + 1)[None, None]
     ways = np.vectorize(math.comb)(trials, alive).astype(mean.dtype)
     survivors = ways * jnp.exp(
         -alive * jax.nn.softplus(-logit)[..., None]
         - np.maximum(trials - alive, 0) * jax.nn.softplus(logit)[..., None]
     )
-    rows = (survivors[..., None] * _shifts(_poisson(n, means), seeds + 1)).sum(axis=2)
+    rows = _with_arrivals(survivors, means, width)
 
-    convolution = _shifts(rows[:, -1], width)
+    convolution = _shifts(rows[:, -1])
     _, blocks = jax.lax.scan(
-        lambda block, _: (_product(block, convolution), block), rows[:, 2:-1], length=width // seeds
+        lambda block, _: (_product(block, convolution),) * 2,
+        rows[:, aside:-1],
+        length=width // seeds - 1,
     )
-    later = blocks.swapaxes(0, 1).reshape(sites, width, width)[:, :-2]
-    matrices = [jnp.concatenate([rows[:, :2], later], axis=1)]
+    later = blocks.swapaxes(0, 1).reshape(sites, width - seeds, width)[:, : width - seeds - aside]
+    matrices = [jnp.concatenate([rows[:, :-1], later], axis=1)]
     lives, dies = jax.nn.sigmoid(logit)[..., None], jax.nn.sigmoid(-logit)[..., None]
-    for least in (2, 1):
+    for least in range(aside, 0, -1):
         moved = jnp.pad(matrices[-1][..., :-1], [(0, 0), (0, 0), (1, 0)])
         restored = dies * matrices[-1] + lives * moved
-        matrices.append(jnp.where(n[None, :, None] >= least, restored, matrices[-1]))
+        matrices.append(jnp.where(np.arange(width)[None, :, None] >= least, restored, matrices[-1]))
     return tuple(_dense(matrix) for matrix in reversed(matrices))
