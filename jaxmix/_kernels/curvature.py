@@ -5,6 +5,7 @@ depends on a handful of linear predictors, so one tangent for each of those is e
 design matrices enter only in a last matrix product.
 """
 
+import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -13,6 +14,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+
+_OfRows = Callable[[Array, Any], Any]
 
 
 def jets(
@@ -30,6 +33,43 @@ def jets(
 
     first = slopes(function)
     return first(inputs), slopes(first)(inputs) if order == 2 else None
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def shielded(function: _OfRows, inputs: Float[Array, " input *row"], constants: Any) -> Array:
+    """A costly function of each row's few inputs, which a caller's tangents never go through.
+
+    They meet only its `jets`, however many coefficients they stand for.
+    """
+    return function(inputs, constants)
+
+
+@shielded.defjvp
+def _shielded_jvp(function: _OfRows, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    value, first = _sloped(function, *primals)
+    return value, _along(first, tangents[0])
+
+
+def _with_slopes(function: _OfRows, inputs: Array, constants: Any) -> tuple[Any, Any]:
+    def along(step: Array) -> tuple[Any, Any]:
+        return jax.jvp(lambda at: function(at, constants), (inputs,), (step,))
+
+    return jax.vmap(along, out_axes=(None, 0))(_unit_steps(inputs))
+
+
+_sloped = jax.custom_jvp(_with_slopes, nondiff_argnums=(0,))
+
+
+@_sloped.defjvp
+def _sloped_jvp(function: _OfRows, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+    (value, first), (_, second) = _with_slopes(functools.partial(_with_slopes, function), *primals)
+    return (value, first), (_along(first, tangents[0]), _along(second, tangents[0]))
+
+
+def _along(slopes: Array, step: Array) -> Array:
+    """Slopes have any axes of their own between those of the input and of the row."""
+    terms = (x * jnp.broadcast_to(s, x.shape) for x, s in zip(slopes, step, strict=True))
+    return functools.reduce(jnp.add, terms)
 
 
 def _unit_steps(inputs: Float[Array, " input *row"]) -> Float[Array, " input input *row"]:

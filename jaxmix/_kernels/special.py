@@ -53,6 +53,14 @@ def log_factorial(n: Numbers) -> Numbers:
     return gammaln(n + 1)
 
 
+def log_whole_factorial(n: _Any) -> _Any:
+    """log n! for whole numbers from 0 on, in a third of the time of `gammaln`."""
+    few, x = n < _SHIFT, jnp.maximum(n, _SHIFT)
+    log = jnp.log(jnp.where(few, math.prod(jnp.where(n >= k, k, 1) for k in range(2, _SHIFT)), x))
+    rest = _series(x, [b / (k * (k - 1)) for k, b in _BERNOULLI.items()]) / x
+    return jnp.where(few, log, (x + 0.5) * log - x + (rest + math.log(2 * math.pi) / 2))
+
+
 def is_single(x: Any) -> bool:
     """Whether an array is in float32, in which the plain formulas lose too many digits."""
     return bool(x.dtype == jnp.float32)
@@ -123,8 +131,12 @@ def _series(x: _Any, coefficients: Sequence[float]) -> _Any:
     return total
 
 
-# XLA would otherwise work a long expression out afresh for each tangent that it multiplies.
-_once = jax.lax.optimization_barrier
+def once(values: _Any) -> _Any:
+    """A long expression, which XLA would work out afresh for each tangent that it multiplies.
+
+    A CPU's fusions go through a barrier, but they never repeat a division.
+    """
+    return values / jax.lax.optimization_barrier(jnp.ones_like(values))
 
 
 @jax.custom_jvp
@@ -137,7 +149,7 @@ def log_rising(log_size: _Any, n: Numbers) -> _Any:
     """
     size = jnp.exp(log_size)
     x, terms = size + _SHIFT, [b / (k * (k - 1)) for k, b in _BERNOULLI.items()]
-    return _once(
+    return once(
         (x + n - 0.5) * jnp.log1p(n / x)
         + n * (jnp.log1p(_SHIFT / size) - 1)
         + _series(x + n, terms) / (x + n)
@@ -152,7 +164,7 @@ def _slope(log_size: _Any, n: Numbers) -> _Any:
     """size * (digamma(size + n) - digamma(size)) - n."""
     size = jnp.exp(log_size)
     x, terms = size + _SHIFT, [b / k for k, b in _BERNOULLI.items()]
-    return _once(
+    return once(
         size * (jnp.log1p(n / x) + n / (2 * x * (x + n)))
         + size * (_series(x, terms) / x**2 - _series(x + n, terms) / (x + n) ** 2)
         + sum(size / (size + k) * n / (size + (k + n)) for k in range(_SHIFT))
@@ -164,7 +176,7 @@ def _bend(log_size: _Any, n: Numbers) -> _Any:
     """The derivative of `_slope`, which adds size**2 * (trigamma(size + n) - trigamma(size))."""
     size = jnp.exp(log_size)
     x, terms = size + _SHIFT, list(_BERNOULLI.values())
-    return _once(
+    return once(
         _slope(log_size, n)
         + n * (1 - size / x * size / (x + n))
         + (size / (x + n)) ** 2 * (0.5 + _series(x + n, terms) / (x + n))

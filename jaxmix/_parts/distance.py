@@ -203,7 +203,7 @@ class Distance(Multinomial):
     def _curve(self, eta: Predictors, marks: Marks) -> sighting.Curve:
         series = None
         if self.adjustment is not None and self.orders:
-            series = sighting.adjustment(self.adjustment, self.orders, eta["adjustment"])
+            series = sighting.Adjustment(self.adjustment, self.orders, eta["adjustment"])
         log_shape = eta["shape"][None] if "shape" in eta else None
         return sighting.Curve(
             self.key, eta["detection"][None] - marks["log_outer"], log_shape, series

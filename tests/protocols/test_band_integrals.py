@@ -43,3 +43,30 @@ def test_bands_and_their_slopes_keep_their_digits_at_any_scale(key, transect):
     expected = np.array([twins.gradient(theirs, x) for x in at])
     # Central differences of logs that are good to 1e-11 are good to about 1e-6.
     np.testing.assert_allclose(slopes[known], expected[known], rtol=1e-6, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("key", "series"),
+    [
+        ("hazard_rate", None),
+        ("hazard_rate", "cosine"),
+        ("exponential", None),
+        ("half_normal", "hermite"),
+    ],
+)
+def test_second_derivatives_are_the_slopes_of_the_first_in_any_mode(key, series):
+    edges = np.array(BREAKS)[:, None]
+
+    def whole(x):
+        adjustment = series and sighting.Adjustment(series, (2, 4), x[2:, None])
+        curve = sighting.Curve(key, x[:1, None], x[1:2, None], adjustment)
+        bands = sighting.log_integral(curve, *map(jax.numpy.asarray, (edges[:-1], edges[1:])), True)
+        return bands[:, 0] @ np.array([1.0, 3.0, 2.0, 5.0])
+
+    at = np.array([np.log(0.33), np.log(2.5), 0.1, -0.05])
+    with jax.enable_x64(True):
+        slopes = compiled(jax.grad(whole))
+        expected = twins.gradient(lambda x: np.asarray(slopes(x)), at)
+        for outer, inner in ((jax.jacfwd, jax.grad), (jax.jacrev, jax.jacfwd)):
+            found = compiled(outer(inner(whole)))(at)
+            np.testing.assert_allclose(found, expected, rtol=1e-6, atol=1e-6)
