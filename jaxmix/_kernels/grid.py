@@ -7,7 +7,6 @@ digits at the limits that a fit runs into.
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import gammaln
 from jaxtyping import Array, Bool, Float
 
 from jaxmix._kernels.special import (
@@ -18,6 +17,7 @@ from jaxmix._kernels.special import (
     log_factorial,
     log_one_minus_exp,
     log_rising,
+    log_whole_factorial,
     short_sum,
 )
 
@@ -60,8 +60,8 @@ def log_ways(counts: Float[Array, " visit *site"], width: int) -> Float[Array, "
 
 
 def log_choose(n: _Any, k: _Any) -> _Any:
-    """log C(n, k), where n is not below k."""
-    return gammaln(n + 1) - gammaln(n - k + 1) - gammaln(k + 1)
+    """log C(n, k) for whole numbers, where n is not below k."""
+    return log_whole_factorial(n) - log_whole_factorial(n - k) - log_whole_factorial(k)
 
 
 def log_binomial(k: _Any, n: _Any, log_chance: _Any) -> _Any:

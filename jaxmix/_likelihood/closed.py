@@ -127,8 +127,10 @@ class Thinned(Closed):
             return self.observer.thinning(by_group, block.records, block.surveyed)
 
         def site_stage(inputs: Array) -> Array:
-            own = self.exposed(dict(zip(of_site, inputs[:-1], strict=True)))
-            return jnp.where(block.surveyed[0], self._log_sum(own, inputs[-1], block), 0).sum()
+            # The gradient of slices would be a sum of padded arrays, which has no vector code.
+            *rest, last = jnp.unstack(inputs)
+            own = self.exposed(dict(zip(of_site, rest, strict=True)))
+            return jnp.where(block.surveyed[0], self._log_sum(own, last, block), 0).sum()
 
         by_visit = {name: eta[name] for name in of_visit}
         (log_missed, log_rest), pull_back = jax.vjp(thinning, by_visit)

@@ -108,7 +108,9 @@ class Tiled(Closed):
             )
             weighted = score * chance[None]
             outer = jnp.einsum("asn,bsn->ab", weighted, score, precision="highest")
-            means = jax.tree.map(lambda x: jnp.einsum("...sn,sn->...s", x, chance), slopes)
+            means = jax.tree.map(
+                lambda x: (x * jnp.broadcast_to(chance, x.shape)).sum(axis=-1), slopes
+            )
             return weighted.sum(axis=2), outer, means
 
         start = jax.tree.map(jnp.zeros_like, jax.eval_shape(on_tile, 0))

@@ -8,10 +8,12 @@ import twins
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from scipy.special import gammaln
 from scipy.stats import binom, poisson
 
 import jaxmix as jm
 from jaxmix._compile import compiled
+from jaxmix._kernels.special import log_whole_factorial
 
 # Far enough out that the twin's and the grid's tails are below rounding error.
 WIDE = 400
@@ -110,3 +112,12 @@ def test_the_grid_takes_few_visits_and_many_alike(visits):
     model = jm.Model(jm.Poisson(), jm.Binomial())
     found = jm.loglik(model, jm.read_counts(counts), coef, max_abundance=40)
     assert found == pytest.approx(np.log(by_site).sum(), rel=1e-12)
+
+
+@pytest.mark.parametrize(("dtype", "error"), [(np.float64, 2e-15), (np.float32, 5e-7)])
+def test_log_factorials_keep_their_digits_on_both_sides_of_the_series(dtype, error):
+    n = np.append(np.arange(200), [1e3, 1e5, 1e7])
+    with jax.enable_x64(True):
+        found = compiled(log_whole_factorial)(n.astype(dtype))
+    assert found.dtype == dtype
+    assert_allclose(found, gammaln(n + 1), rtol=error)
