@@ -41,6 +41,7 @@ def maximise(
     """The highest of the climbs from every start, and the first of the default starts.
 
     If a climb from one of the `first` points ends at a peak, the default starts are not tried.
+    Nor are they if a sharp peak lies beside an estimate `by_moments`, which stands in for them.
     The `absent` coefficients are held at 0 because a submodel lacks them, and not by the user.
     The climbs from the `first` points, or else from the default starts, may already be `made`.
     """

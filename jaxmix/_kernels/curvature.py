@@ -39,7 +39,7 @@ def jets(
 def shielded(function: _OfRows, inputs: Float[Array, " input *row"], constants: Any) -> Array:
     """A costly function of each row's few inputs, which a caller's tangents never go through.
 
-    They meet only its `jets`, however many coefficients they stand for.
+    They meet only its first two derivatives, however many coefficients they stand for.
     """
     return function(inputs, constants)
 

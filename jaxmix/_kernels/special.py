@@ -54,7 +54,7 @@ def log_factorial(n: Numbers) -> Numbers:
 
 
 def log_whole_factorial(n: _Any) -> _Any:
-    """log n! for whole numbers from 0 on, in a third of the time of `gammaln`."""
+    """log n! for whole numbers from 0 on. It takes one log, and none of `gammaln`'s sines."""
     few, x = n < _SHIFT, jnp.maximum(n, _SHIFT)
     log = jnp.log(jnp.where(few, math.prod(jnp.where(n >= k, k, 1) for k in range(2, _SHIFT)), x))
     rest = _series(x, [b / (k * (k - 1)) for k, b in _BERNOULLI.items()]) / x

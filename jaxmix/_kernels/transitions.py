@@ -181,7 +181,7 @@ def _with_arrivals(
 ) -> Float[Array, "site row n"]:
     """The chances of so many survivors, convolved with a Poisson.
 
-    On a CPU, this sum of slices is ten times as fast as a sum along an axis of shifted copies.
+    A CPU has vector code for this sum of slices, but not for one along an axis of shifted copies.
     """
     most = survivors.shape[2] - 1
     m = np.arange(-most, width, dtype=means.dtype)
