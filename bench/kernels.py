@@ -116,6 +116,10 @@ def _tenfold() -> dict[str, tuple[float, float, int]]:
     def steady(sites: int, steps: int) -> Callable[[], Any]:
         return _pass(*_simulated(model, jm.survey_design(sites, steps + 1), **logs))
 
+    def totals(steps: int) -> Callable[[], Any]:
+        _, counts, truth = _simulated(model, jm.survey_design(300, steps + 1), **logs)
+        return jm.fit(model, counts, fixed=truth).by_period
+
     # Each kind of work at a size, that size, and what the mathematics asks for ten times it.
     work = {
         "Closed pass, 50,000 sites": (
@@ -123,6 +127,7 @@ def _tenfold() -> dict[str, tuple[float, float, int]]:
         ),
         "Open pass, 300 sites": (lambda x: steady(x, 20), 300, 10),
         "Open pass, 20 years": (lambda x: steady(300, x), 20, 10),
+        "Totals by period, 20 years": (totals, 20, 10),
         "Closed pass, bound 100": (lambda x: _pass(closed.model(), sites, None, x), 100, 10),
         "Open value, bound 125": (
             lambda x: functools.partial(jm.loglik, *small, max_abundance=x), 125, 100

@@ -30,12 +30,12 @@ class Call(NamedTuple):
 
 
 @contextlib.contextmanager
-def recorded():
+def recorded(hot=True):
     calls, run = [], _compile.Program._run
 
     def noting(program, some, args, kwargs):
         found = run(program, some, args, kwargs)
-        if program._hot:
+        if program._hot == hot:
             calls.append(Call(program, args, kwargs, settings.single(), some))
         return found
 

@@ -3,7 +3,8 @@
 The forward pass gives the likelihood. The backward pass gives N given all the counts, and from it
 the gradient, as the mean of the complete-data score. For the Hessian it also carries one tangent
 for each coefficient that acts after the first period, which supplies the covariance of that score
-between periods. Every period is rescaled, so a long series does not underflow.
+between periods. If the forward pass carries tangents too, each period's N has its covariance with
+the whole score. Every period is rescaled, so a long series does not underflow.
 
 The backward pass needs what the forward pass found. Where that is too much to keep, only the start
 of each segment of periods is kept, and the segment is filtered again on the way back.
@@ -52,6 +53,17 @@ class Tangents(NamedTuple):
     of_emission: Float[Array, "period site coef statistic"]
     of_inputs: Float[Array, "step site coef input"] | None
 
+    def at(self, t: Any) -> Float[Array, "#site statistic n"]:
+        """The statistics of one period."""
+        return self.statistics[None if self.statistics.ndim == 2 else t]
+
+
+class Onward(NamedTuple):
+    """Tangents for the forward pass, with their slopes of the log of the initial distribution."""
+
+    tangents: Tangents
+    of_initial: Float[Array, "site coef n"]
+
 
 class Smoothed(NamedTuple):
     """What the two passes find. Fields beyond the order asked for are None."""
@@ -63,10 +75,12 @@ class Smoothed(NamedTuple):
     summaries: Any  # what was kept of it in each period
     input_scores: Float[Array, "step site input"] | None
     # The rest are second derivatives of the likelihood over the likelihood, with the statistics
-    # taken about their posterior means. Those `ahead` pair a period's term with all later ones.
+    # taken about their posterior means. Those `ahead` pair a period's term with all later ones,
+    # and those `behind`, which need `Onward` tangents, with all earlier ones.
     input_bends: Float[Array, "step site input input"] | None
     inputs_ahead: Float[Array, "step site coef input"] | None
     statistics_ahead: Float[Array, "period site coef statistic"] | None
+    statistics_behind: Float[Array, "period site coef statistic"] | None
     initial_ahead: Float[Array, "site coef n"]
 
 
@@ -82,8 +96,15 @@ class _Scale(NamedTuple):
         return jnp.where(sound, self.top + jnp.log(self.total), jnp.nan)
 
 
+class _State(NamedTuple):
+    """N given the counts so far, and any tangents, which leave out this period's emission."""
+
+    chance: Float[Array, "*step site n"]
+    moved: Float[Array, "*step site coef n"] | None = None
+
+
 class _Filtered(NamedTuple):
-    before: Float[Array, "*step site n"]  # N given the counts so far, at the start of a step
+    before: _State  # at the start of a step
     emission: Float[Array, "*step site n"] | None  # of the next period, over exp(top), if kept
     scale: _Scale  # of that period
     escaped: Float[Array, "*step site"]
@@ -119,25 +140,46 @@ def _normalised(joint: _ByN) -> tuple[_ByN, _BySite]:
     return joint * (1 / jnp.maximum(total, jnp.finfo(total.dtype).tiny))[:, None], total
 
 
-def _start(chain: Chain) -> tuple[_ByN, _Scale]:
+def _start(chain: Chain, onward: Onward | None = None) -> tuple[_State, _Scale]:
     joint, top = _scaled(chain.log_initial + chain.log_emission(0))
     first, total = _normalised(joint)
-    return first, _Scale(top, total)
+    return _State(first, onward and first[:, None] * onward.of_initial), _Scale(top, total)
+
+
+def _carried(
+    tangents: Tangents, step: Step | Influx, t: Array, state: _State, slopes: Any, active: Array
+) -> Array:
+    """The tangents of the distribution that a step predicts."""
+    chance, statistics = state.chance[:, None], tangents.at(t)
+    centred = statistics - (chance * statistics).sum(axis=2, keepdims=True)
+    assert state.moved is not None
+    stayed = add_tangents(state.moved, tangents.of_emission[t], centred * chance)
+    stepped = step.carry(stayed)
+    if tangents.of_inputs is not None:
+        stepped = add_tangents(stepped, tangents.of_inputs[t], slopes)
+    return jnp.where(active[:, None, None], stepped, stayed)
 
 
 def _filter(
-    chain: Chain, step_at: Callable[[Array], Step | Influx], first: _ByN, times: Int[Array, " step"]
-) -> tuple[_ByN, _Filtered]:
+    chain: Chain,
+    step_at: Callable[[Array], Step | Influx],
+    first: _State,
+    times: Int[Array, " step"],
+    onward: Onward | None = None,
+) -> tuple[_State, _Filtered]:
     def emitted(t: Array) -> tuple[_ByN, _BySite]:
         return _scaled(chain.log_emission(t + 1))
 
-    def advance(before: _ByN, each: tuple) -> tuple[Any, Any]:
+    def advance(before: _State, each: tuple) -> tuple[Any, Any]:
         t, active, tabled = each
         emission, top = tabled or emitted(t)
-        pushed, slopes = step_at(t).push(before)
-        predicted = jnp.where(active[:, None], pushed, before)
-        after, total = _normalised(emission * predicted)
-        return after, (
+        pushed, slopes = (step := step_at(t)).push(before.chance)
+        predicted = jnp.where(active[:, None], pushed, before.chance)
+        (after, total), moved = _normalised(emission * predicted), None
+        if onward is not None:
+            moved = _carried(onward.tangents, step, t, before, slopes, active)
+            moved *= (emission / jnp.maximum(total, jnp.finfo(total.dtype).tiny)[:, None])[:, None]
+        return _State(after, moved), (
             before,
             None if tabled else top,
             total,
@@ -146,7 +188,7 @@ def _filter(
         )
 
     # One table for all the steps is made in vector code, and serves the backward pass too.
-    table = jax.vmap(emitted)(times) if len(times) * first.size <= _LARGEST_TABLE else None
+    table = jax.vmap(emitted)(times) if len(times) * first.chance.size <= _LARGEST_TABLE else None
     each = times, chain.active[times], table
     last, (before, top, total, escaped, slopes) = jax.lax.scan(advance, first, each)
     emissions, top = table or (None, top)
@@ -163,8 +205,8 @@ def log_likelihood(chain: Chain) -> _BySite:
 def paths(chain: Chain, luck: Float[Array, "period site copy"]) -> Float[Array, "period site copy"]:
     """Draws of N in every period given all the counts, from the last backwards."""
     step_at = _steps(chain, 0)
-    end, found = _filter(chain, step_at, _start(chain)[0], jnp.arange(len(chain.active)))
-    n = jnp.arange(end.shape[1], dtype=luck.dtype)[None, None]
+    (end, _), found = _filter(chain, step_at, _start(chain)[0], jnp.arange(len(chain.active)))
+    n, before = jnp.arange(end.shape[1], dtype=luck.dtype)[None, None], found.before.chance
 
     def chosen(weights: Float[Array, "site _copy n"], uniform: Array) -> Array:
         sums = jnp.cumsum(weights, axis=2)
@@ -172,7 +214,7 @@ def paths(chain: Chain, luck: Float[Array, "period site copy"]) -> Float[Array, 
 
     def retreat(after: Array, t: Array) -> tuple[Array, Array]:
         reached = (n == after[..., None]).astype(luck.dtype)
-        weights = found.before[t][:, None] * step_at(t).pull(reached, found.before[t])[0]
+        weights = before[t][:, None] * step_at(t).pull(reached, before[t])[0]
         return (jnp.where(chain.active[t][:, None], chosen(weights, luck[t]), after),) * 2
 
     last = chosen(end[:, None], luck[-1])
@@ -203,19 +245,22 @@ class _Backward:
         gain = emission * jnp.minimum(1 / scale.total, ceiling)[:, None]
         return jnp.clip(stack * gain[:, None], -ceiling, ceiling)
 
-    def observe(self, t: Any, filtered: _ByN, stack: Array) -> tuple[Array, _ByN, tuple]:
+    def observe(self, t: Any, state: _State, stack: Array) -> tuple[Array, _ByN, tuple]:
         """A period's posterior, and its own emission's part in the tangents."""
-        posterior, ahead = filtered * stack[:, 0], None
+        filtered, moved = state
+        posterior, ahead, behind = filtered * stack[:, 0], None, None
         if (tangents := self.tangents) is not None:
-            statistics = tangents.statistics[None if tangents.statistics.ndim == 2 else t]
+            statistics = tangents.at(t)
             centred = statistics - (posterior[:, None] * statistics).sum(axis=2, keepdims=True)
             ahead = inner(stack[:, 1:], centred * filtered[:, None])
+            behind = None if moved is None else inner(moved, centred * stack[:, :1])
             stack = add_tangents(stack, tangents.of_emission[t], centred * stack[:, :1])
-        return stack, posterior, (self.summarise(posterior), ahead)
+        return stack, posterior, (self.summarise(posterior), ahead, behind)
 
-    def begin(self, last: _ByN) -> tuple[Array, _ByN, tuple]:
+    def begin(self, last: _State) -> tuple[Array, _ByN, tuple]:
         depth = 1 if self.tangents is None else self.tangents.of_emission.shape[2]
-        ones = jnp.zeros((len(last), depth, last.shape[1]), last.dtype).at[:, 0].set(1)
+        sites, width = last.chance.shape
+        ones = jnp.zeros((sites, depth, width), last.chance.dtype).at[:, 0].set(1)
         return self.observe(len(self.chain.active), last, ones)
 
     def _retreat(self, carry: tuple, each: tuple) -> tuple[Any, Any]:
@@ -224,11 +269,11 @@ class _Backward:
         after, active = self.weighed(emission, scale, carry[0]), self.chain.active[t]
         moves = None if self.tangents is None else self.tangents.of_inputs
         amounts, drift = None if moves is None else moves[t], None
-        pulled, *found = self.step_at(t).retreat(after, before, pushed_slopes, amounts)
+        pulled, *found = self.step_at(t).retreat(after, before.chance, pushed_slopes, amounts)
         stack, share = jnp.where(active[:, None, None], pulled, after), jnp.ones_like(scale.top)
         if is_single(stack):
             # Rounding would build up in the posterior's total, and so in every mean of N.
-            share = 1 / (before * stack[:, 0]).sum(axis=1)
+            share = 1 / (before.chance * stack[:, 0]).sum(axis=1)
             stack, drift = stack * share[:, None, None], jnp.abs(share - 1)
         stack, posterior, kept = self.observe(t, before, stack)
         by_step = jax.tree.map(lambda x: _if_active(active, share, x), tuple(found))
@@ -240,10 +285,10 @@ class _Backward:
         return carry, (*kept, found.scale.log, found.escaped)
 
 
-def _both_ways(back: _Backward, first: _ByN) -> tuple[tuple, tuple, tuple]:
+def _both_ways(back: _Backward, first: _State, onward: Onward | None) -> tuple[tuple, tuple, tuple]:
     """The first stack with `occupied`; what is kept of each step; and of the last period."""
     chain, steps = back.chain, len(back.chain.active)
-    forward = functools.partial(_filter, chain, back.step_at)
+    forward = functools.partial(_filter, chain, back.step_at, onward=onward)
     early = (steps - 1) // chain.segment * chain.segment if chain.segment else 0
     times, segments = jnp.arange(early, steps), None
     if early:
@@ -267,13 +312,17 @@ def _both_ways(back: _Backward, first: _ByN) -> tuple[tuple, tuple, tuple]:
 
 
 def smooth(
-    chain: Chain, summarise: Callable[[_ByN], Any], order: int, tangents: Tangents | None = None
+    chain: Chain,
+    summarise: Callable[[_ByN], Any],
+    order: int,
+    tangents: Tangents | None = None,
+    onward: Onward | None = None,
 ) -> Smoothed:
     """Both passes, with derivatives up to `order`. Order two needs the `tangents`."""
-    back, (filtered, scale) = _Backward(chain, summarise, order, tangents), _start(chain)
-    (stack, occupied), by_step, of_last = _both_ways(back, filtered)
+    back, (start, scale) = _Backward(chain, summarise, order, tangents), _start(chain, onward)
+    (stack, occupied), by_step, of_last = _both_ways(back, start, onward)
     kept, at_bound, (scores, bends, inputs_ahead), drift, logs, escaped = by_step
-    summaries, ahead = jax.tree.map(lambda x, y: jnp.concatenate([x, y[None]]), kept, of_last)
+    summaries, *paired = jax.tree.map(lambda x, y: jnp.concatenate([x, y[None]]), kept, of_last)
     loglik = scale.log + pairwise_sum(logs)
     if drift is not None:
         loglik = jnp.where((drift < _MOST_DRIFT).all(axis=0), loglik, jnp.nan)
@@ -287,8 +336,8 @@ def smooth(
     emission = back.emission(0, scale)
     weights = jnp.vstack([back.weighed(emission, scale, stack[:, :1])[:, 0, chain.bound], at_bound])
     lost = (jnp.maximum(escaped - rounding, 0) * weights).sum(axis=0) + occupied[:, chain.bound]
-    first = filtered[:, None] * stack
-    rest = summaries, scores, bends, inputs_ahead, ahead, first[:, 1:]
+    first = start.chance[:, None] * stack
+    rest = summaries, scores, bends, inputs_ahead, *paired, first[:, 1:]
     return Smoothed(loglik, lost, first[:, 0], occupied, *rest)
 
 

@@ -110,6 +110,10 @@ class Step:
         ]
         return _total(pushed[:count])[:, 0], _total(slopes) if slopes else None
 
+    def carry(self, stack: Stack) -> Stack:
+        """Each of some measures on N, after the step."""
+        return _total([own[0].push(self._weighted(i, stack)) for i, own in enumerate(self._maps)])
+
     def pull(self, after: Stack, before: _ByN) -> tuple[Stack, Array | None, Array | None]:
         """The expectation of each function of N', given N.
 
@@ -173,6 +177,9 @@ class Influx(NamedTuple):
     def push(self, before: _ByN) -> tuple[_ByN, Float[Array, "site 1 n"]]:
         pushed = self.step.push(before)[0]
         return pushed, _difference_back(pushed[:, None])
+
+    def carry(self, stack: Stack) -> Stack:
+        return self.step.carry(stack)
 
     def retreat(
         self, after: Stack, before: _ByN, pushed_slopes: Array | None, amounts: Array | None

@@ -23,6 +23,7 @@ from jaxmix._likelihood.engine import (
     Quantity,
     Sums,
     Truncation,
+    Weights,
     checked_bound,
     report_loss,
 )
@@ -105,7 +106,7 @@ class ClosedEngine:
             return Truncation(None, 0.0)
         found = _reach(packed.likelihood, theta)
         lost = np.nan_to_num(packed.unpack(found.lost))
-        return Truncation(min(int(found.last.max()), self.ceiling), float(lost.max()))
+        return Truncation(min(int(np.asarray(found.last).max()), self.ceiling), float(lost.max()))
 
     def _check_room(self, packed: packing.Packed, theta: Vector) -> None:
         if self._chosen(packed, theta).lost_mass > CRAMPED:
@@ -161,8 +162,8 @@ class ClosedEngine:
         self._check_room(self.everyone, theta)
         return closed_posterior.summarise(self.binding, self.everyone, theta, level)
 
-    def sums(self, theta: Vector, weights: np.ndarray, quantity: Quantity) -> Sums:
-        moments, names = self.moments(theta), (quantity, f"{quantity}_variance")
-        mean, variance = (np.where(weights.any(axis=0), moments[name], 0) for name in names)
-        gradients = [closed_posterior.gradient(self.everyone, theta, w, quantity) for w in weights]
-        return Sums(weights @ mean, (weights * variance) @ weights.T, np.array(gradients))
+    def sums(self, theta: Vector, weights: Weights, quantity: Quantity) -> Sums:
+        moments = self.moments(theta)
+        mean, variance = moments[quantity], moments[f"{quantity}_variance"]
+        gradients = closed_posterior.gradients(self.everyone, theta, quantity)
+        return Sums.of_independent(weights, mean, variance, gradients)

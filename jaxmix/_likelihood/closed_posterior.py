@@ -43,8 +43,7 @@ def cumulants(
     return {"mean": whole, "exposed": exposed}
 
 
-def _estimands(likelihood: Closed, theta: Theta, block: Block) -> dict[str, Array]:
-    eta = likelihood.predictors(theta, block)
+def _estimands(likelihood: Closed, eta: Predictors, block: Block) -> dict[str, Array]:
     found: dict[str, Array] = {}
     for name, function in cumulants(likelihood, eta, block).items():
         found["loglik"], found[name] = exact.mean(function, jnp.zeros_like(eta["abundance"]))
@@ -55,7 +54,7 @@ def _estimands(likelihood: Closed, theta: Theta, block: Block) -> dict[str, Arra
 @compiled
 def _all_sites(likelihood: Closed, theta: Theta) -> dict[str, Array]:
     def of_block(block: Block) -> dict[str, Array]:
-        values, eta = _estimands(likelihood, theta, block), likelihood.predictors(theta, block)
+        values = _estimands(likelihood, eta := likelihood.predictors(theta, block), block)
         for name, function in cumulants(likelihood, eta, block).items():
             values[f"{name}_variance"] = exact.variance(function, jnp.zeros_like(values[name]))
         return values | {"occurrence": values["occurrence"].clip(0, 1)}
@@ -69,29 +68,30 @@ def by_population(packed: Packed, theta: np.ndarray) -> dict[str, np.ndarray]:
 
 
 @functools.partial(compiled, static_argnames="quantity")
-def _gradient(
-    likelihood: Closed, theta: Theta, weights: Float[Array, "block site"], quantity: Quantity
-) -> Theta:
-    slope = jax.grad if isinstance(likelihood, Thinned) else jax.jacfwd
+def _gradients(
+    likelihood: Closed, theta: Theta, quantity: Quantity
+) -> Float[Array, "block coef site"]:
+    def of_block(block: Block) -> Float[Array, "coef site"]:
+        if not isinstance(likelihood, Thinned):
+            mean = jax.jacfwd(
+                lambda at: _estimands(likelihood, likelihood.predictors(at, block), block)[quantity]
+            )
+            return mean(theta).T
+        # Each population has predictors of its own, so one gradient holds all their slopes.
+        eta = likelihood.predictors(theta, block)
+        slopes = jax.grad(lambda at: _estimands(likelihood, at, block)[quantity].sum())(eta)
+        by_group = (block.columns[name] * slopes[name][None] for name, *_ in likelihood.spans)
+        return jnp.concatenate([x.sum(axis=range(1, x.ndim - 1)) for x in by_group])
 
-    def of_block(pair: tuple[Block, Array]) -> Theta:
-        block, weight = pair
-        # Populations outside the sum may hold values that overflow, and zero times that is NaN.
-        columns, offsets = jax.tree.map(
-            lambda x: jnp.where(jnp.broadcast_to(weight != 0, x.shape), x, 0), block[:2]
-        )
-        block = block._replace(columns=columns, offsets=offsets)
-        return slope(lambda at: weight @ _estimands(likelihood, at, block)[quantity])(theta)
-
-    return likelihood.each(of_block, (likelihood.blocks, weights)).sum(axis=0)  # type: ignore[no-any-return]
+    return likelihood.each(of_block)  # type: ignore[no-any-return]
 
 
-def gradient(
-    packed: Packed, theta: np.ndarray, weights: np.ndarray, quantity: Quantity
-) -> np.ndarray:
-    """The gradient in `theta` of a weighted sum over populations."""
-    placed = np.append(weights, 0.0)[packed.members]
-    return np.asarray(_gradient(packed.likelihood, theta, placed, quantity=quantity))
+def gradients(
+    packed: Packed, theta: np.ndarray, quantity: Quantity
+) -> Float[np.ndarray, "population coef"]:
+    """The gradient in `theta` of each population's mean of a quantity."""
+    found = np.asarray(_gradients(packed.likelihood, theta, quantity=quantity))
+    return packed.unpack(found.swapaxes(0, 1)).T
 
 
 @functools.partial(compiled, static_argnames="width")

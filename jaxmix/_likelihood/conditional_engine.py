@@ -11,7 +11,7 @@ from jaxmix._compile import hot
 from jaxmix._likelihood import conditional, visits
 from jaxmix._likelihood.binding import Binding
 from jaxmix._likelihood.coefficients import Vector
-from jaxmix._likelihood.engine import Objective, Quantity, Sums, Truncation, refuse_bound
+from jaxmix._likelihood.engine import Objective, Quantity, Sums, Truncation, Weights, refuse_bound
 from jaxmix._likelihood.shards import Shards
 
 _value = hot(conditional.Conditional.__call__)
@@ -85,9 +85,9 @@ class ConditionalEngine:
     def posterior(self, theta: Vector, level: float) -> NoReturn:
         raise self.binding.without_abundance()
 
-    def sums(self, theta: Vector, weights: np.ndarray, quantity: Quantity) -> Sums:
+    def sums(self, theta: Vector, weights: Weights, quantity: Quantity) -> Sums:
         if quantity != "mean":
             raise self.binding.without_abundance()
         populations = self.binding.populations
-        mean, variance, gradient = self.by_group(theta, populations.of_row, len(populations))
-        return Sums(weights @ mean, (weights * variance) @ weights.T, weights @ gradient)
+        own = self.by_group(theta, populations.of_row, len(populations))
+        return Sums.of_independent(weights, *own)

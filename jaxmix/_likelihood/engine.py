@@ -5,6 +5,7 @@ from typing import Any, Literal, NamedTuple, Protocol
 
 import numpy as np
 from jaxtyping import Float
+from scipy import sparse
 
 from jaxmix._errors import DataError, ModelError, TruncationWarning, warn
 from jaxmix._likelihood.binding import Binding
@@ -14,6 +15,7 @@ from jaxmix._likelihood.coefficients import Vector
 Objective = Callable[[Any], tuple[Any, Any, Any]]
 # N itself, whether it is above zero, or the part of it that coverage exposes.
 Quantity = Literal["mean", "occurrence", "exposed"]
+Weights = Float[np.ndarray, "sum population"] | sparse.csr_array
 
 # Cutting off this much probability, over all sites, shifts a log-likelihood by as much.
 REAL_MASS = 1e-3
@@ -31,8 +33,19 @@ class Sums(NamedTuple):
     """Weighted sums over populations, given the counts."""
 
     mean: Float[np.ndarray, " sum"]
-    covariance: Float[np.ndarray, "sum sum"]  # at the given coefficients
+    variance: Float[np.ndarray, " sum"]  # at the given coefficients
     gradient: Float[np.ndarray, "sum coef"]
+    with_first: Float[np.ndarray, " sum"]  # the covariance with the first sum, likewise
+
+    @classmethod
+    def of_independent(
+        cls, weights: Weights, mean: np.ndarray, variance: np.ndarray, gradient: np.ndarray
+    ) -> "Sums":
+        """From each population's own. One without a weight may have any value."""
+        rows = sparse.csr_array(weights)
+        first = rows[[0]].toarray()[0]
+        shared = np.where(first != 0, variance, 0) * first
+        return cls(rows @ mean, rows.power(2) @ variance, rows @ gradient, rows @ shared)
 
 
 class Truncation(NamedTuple):
@@ -73,10 +86,8 @@ class Engine(Protocol):
         Under coverage, `exposed` and `exposed_sd` follow.
         """
 
-    def sums(
-        self, theta: Vector, weights: Float[np.ndarray, "sum population"], quantity: Quantity
-    ) -> Sums:
-        """Weighted sums of a quantity over populations."""
+    def sums(self, theta: Vector, weights: Weights, quantity: Quantity) -> Sums:
+        """Weighted sums of a quantity. With dynamics, each takes a site in one period at most."""
 
 
 def checked_bound(binding: Binding, bound: Any, limit: int) -> int | None:

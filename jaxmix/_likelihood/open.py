@@ -55,6 +55,15 @@ class Derivatives(NamedTuple):
     by_site: Float[Array, " site"]  # the log of each one's sum over paths
 
 
+class Responses(NamedTuple):
+    """A quantity at each time and site, given all the counts."""
+
+    mean: Float[Array, "time site"]
+    variance: Float[Array, "time site"]
+    gradient: Float[Array, "time site coef"]  # of the mean
+    with_tilt: Float[Array, "time site"]  # the covariance with the sum that is tilted
+
+
 class ChunkScores(NamedTuple):
     """A chunk's log-likelihood, with its gradient in the offsets and in those of each step."""
 
@@ -229,40 +238,61 @@ class Open(eqx.Module):
         by_site = jnp.where(chunk.present, found.loglik, 0) + log_rest
         return ChunkScores(by_site.sum(), by_site, slopes, steps, found.lost, found.occupied)
 
-    def derivatives(
+    def _lasting(self, chunk: Chunk) -> list[int]:
+        """The coefficients that act after the first period. No other needs a tangent backwards."""
+        lasting = {*chunk.step_columns, *(g for g, x in chunk.offsets.items() if x.ndim > 1)}
+        return [i for name, a, b in self.spans if name in lasting for i in range(a, b)]
+
+    def responses(
         self,
         theta: Theta,
         chunk: Chunk,
-        tilts: Float[Array, "sum time site"] | None = None,
-        quantity: Quantity | None = None,
-    ) -> Derivatives:
-        """The log-likelihood with its gradient and Hessian.
+        tilt: Float[Array, "time site"],
+        quantity: Quantity,
+        summarise: Callable[[Array], Any],
+    ) -> tuple[Float[Array, ""], smoother.Smoothed, Responses]:
+        """`smooth`, with a quantity's posterior at each time and site and how its mean moves.
 
-        Each of the `tilts` weights a sum of the `quantity` over times and sites. It
-        joins the coefficients as a multiple of that sum in the log-likelihood, so its derivatives
-        are the sum's posterior mean, that mean's gradient, and its covariance with the others.
+        The `tilt` weights a sum of the quantity. It joins the coefficients as a multiple of that
+        sum in the log-likelihood, so a mean's slope in it is the covariance with that sum.
         """
-        route = self.route(theta, chunk, quantity)
-        size, sums = len(theta), 0 if tilts is None else len(tilts)
-        point = jnp.pad(theta, (0, sums))
-
-        def drive(at: Array) -> Drivers:
-            tilt = None if tilts is None else jnp.tensordot(at[size:], tilts, 1)
-            return self.drivers(at[:size], route, tilt)
-
-        # Coefficients that act only on the first period need no tangent through the others.
-        lasting = {*chunk.step_columns, *(g for g, x in chunk.offsets.items() if x.ndim > 1)}
-        own = [i for name, a, b in self.spans if name in lasting for i in range(a, b)]
-        carried = np.array([*own, *range(size, size + sums)], dtype=int)
-        slopes, drivers = _with_jacobian(drive, point)
-        moved = jax.tree.map(
-            lambda x: x[..., carried].swapaxes(2, 3), (slopes.strengths, slopes.inputs)
+        route, size = self.route(theta, chunk, quantity), len(theta)
+        slopes, drivers = _with_jacobian(
+            lambda at: self.drivers(at[:size], route, at[size] * tilt), jnp.pad(theta, (0, 1))
         )
-        chain, tangents = self._chain(theta, route, drivers), (route.statistics(), *moved)
-        found = smoother.smooth(chain, route.keep, drivers.order(2), smoother.Tangents(*tangents))
+        carried, statistics = np.array([*self._lasting(chunk), size]), route.statistics()
+        every = _tangents(statistics, slopes, np.arange(size + 1))
+        found = smoother.smooth(
+            self._chain(theta, route, drivers),
+            lambda chance: (route.keep(chance), summarise(chance)),
+            drivers.order(2),
+            _tangents(statistics, slopes, carried),
+            smoother.Onward(every, slopes.log_initial.swapaxes(1, 2)),
+        )
+        assert found.statistics_ahead is not None and found.statistics_behind is not None
+        # On either route, the quantity is the last statistic.
+        kept, summaries = found.summaries
+        within = route.bends(kept)[:, :, -1]
+        moves = (within[..., None] * slopes.strengths).sum(axis=2) + found.statistics_behind[
+            ..., -1
+        ]
+        moves = moves.at[..., carried].add(found.statistics_ahead[..., -1])
+        own = Responses(
+            route.means(kept)[..., -1], within[..., -1], moves[..., :-1], moves[..., -1]
+        )
+        return self._value(chunk, drivers, found.loglik), found._replace(summaries=summaries), own
+
+    def derivatives(self, theta: Theta, chunk: Chunk) -> Derivatives:
+        """The log-likelihood with its gradient and Hessian."""
+        route, carried = self.route(theta, chunk), np.array(self._lasting(chunk), dtype=int)
+        drive = functools.partial(self.drivers, route=route)
+        slopes, drivers = _with_jacobian(drive, theta)
+        tangents = _tangents(route.statistics(), slopes, carried)
+        chain = self._chain(theta, route, drivers)
+        found = smoother.smooth(chain, route.keep, drivers.order(2), tangents)
 
         scores = self._scores(route, found)
-        direct, gradient = _with_jacobian(lambda at: jax.vjp(drive, at)[1](scores)[0], point)
+        direct, gradient = _with_jacobian(lambda at: jax.vjp(drive, at)[1](scores)[0], theta)
         hessian = direct + _score_covariance(
             found, route.bends(found.summaries), scores, slopes, carried
         )
@@ -273,6 +303,11 @@ class Open(eqx.Module):
 def _with_jacobian(function: Callable[[Array], Any], at: Array) -> tuple[Any, Any]:
     """A function's Jacobian and its value, from one evaluation."""
     return jax.jacfwd(lambda x: (function(x),) * 2, has_aux=True)(at)  # type: ignore[no-any-return]
+
+
+def _tangents(statistics: Array, slopes: Drivers, which: np.ndarray) -> smoother.Tangents:
+    own = jax.tree.map(lambda x: x[..., which].swapaxes(2, 3), (slopes.strengths, slopes.inputs))
+    return smoother.Tangents(statistics, *own)
 
 
 def _dtype(chunk: Chunk) -> Any:

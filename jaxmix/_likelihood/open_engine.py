@@ -22,6 +22,7 @@ from jaxmix._likelihood.engine import (
     Quantity,
     Sums,
     Truncation,
+    Weights,
     checked_bound,
     report_loss,
 )
@@ -32,6 +33,9 @@ from jaxmix._likelihood.runner import Pass, Program, Runner, Sharded, stacked
 from jaxmix._likelihood.series import Series, StepTable, step_tables
 
 _SAMPLE = 250  # the fewest sites that find the way for the rest
+# N spreads in the periods ahead, and each wider grid is a program to compile. So a forecast of few
+# sites times periods sets out on a bound that it will seldom outgrow.
+_ROOMY, _SMALL = 127, 5000
 
 
 @hot_products
@@ -174,9 +178,12 @@ class OpenEngine:
                 f"that is tried for counts of this size. {advice}"
             )
 
-    def _run(self, series: Series, theta: Vector, program: Program) -> Pass:
+    def _run(self, series: Series, theta: Vector, program: Program, least: int = 0) -> Pass:
         """Run a program on a series that may reach beyond the counts and their bound."""
-        found = self._runner(theta, series).settled(program)
+        runner = self._runner(theta, series)
+        if least and runner.planner.least_bytes(least) <= memory.room():
+            runner.needs = np.maximum(runner.needs, least)
+        found = runner.settled(program)
         self._check_room(found, "Look fewer periods ahead, or fit with a larger max_abundance.")
         fitted = self._recall(theta)
         lost = found.lost - (0 if fitted is None else fitted.lost)
@@ -235,14 +242,14 @@ class OpenEngine:
     def ahead(self, steps: Mapping[str, StepTable], sites: np.ndarray) -> Outlook:
         """Some sites over these steps, which go on from the study's into later periods."""
         length = next(iter(steps.values())).shape[2]
-        series = Series(self.binding, np.where(sites, length, -1), steps)
-        return Outlook(series, self._run)
+        series = Series(self.binding, np.where(sites, length, -1), steps, onward=True)
+        least = _ROOMY if len(series.sites) * length <= _SMALL else 0
+        return Outlook(series, functools.partial(self._run, least=least))
 
     @functools.cached_property
     def _outlook(self) -> Outlook:
-        return Outlook(
-            Series(self.binding, self.binding.reach, step_tables(self.binding)), self._run
-        )
+        series = Series(self.binding, self.binding.reach, step_tables(self.binding), onward=True)
+        return Outlook(series, self._run)
 
     def moments(self, theta: Vector) -> dict[str, np.ndarray]:
         found = self.posterior(theta, 0.95)
@@ -253,5 +260,5 @@ class OpenEngine:
     def posterior(self, theta: Vector, level: float) -> dict[str, np.ndarray]:
         return self._outlook.posterior(theta, level)
 
-    def sums(self, theta: Vector, weights: np.ndarray, quantity: Quantity) -> Sums:
-        return self._outlook.sums(theta, weights, quantity)
+    def sums(self, theta: Vector, weights: Weights, quantity: Quantity) -> Sums:
+        return self._outlook.sums(theta, weights, quantity)[0]

@@ -1,21 +1,24 @@
 """What an open model says about N in each site and period, given all the counts."""
 
 import dataclasses
+import functools
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from scipy import sparse
 
 from jaxmix._compile import compiled
 from jaxmix._likelihood.coefficients import Vector
 from jaxmix._likelihood.emission import Chunk, General
-from jaxmix._likelihood.engine import Quantity, Sums
-from jaxmix._likelihood.open import Open
+from jaxmix._likelihood.engine import Quantity, Sums, Weights
+from jaxmix._likelihood.open import Open, Responses
 from jaxmix._likelihood.runner import Pass, Program
 from jaxmix._likelihood.series import Series
 
-derivatives = compiled(Open.derivatives, static_argnames="quantity", tuning="products")
+_COLUMNS = ("mean", "sd", "mode", "lower", "upper", "occurrence", "exposed", "exposed_sd")
 
 
 class _Marginals(NamedTuple):
@@ -24,6 +27,20 @@ class _Marginals(NamedTuple):
     summary: dict[str, Any]  # each (time, site)
     lost: Any
     occupied: Any
+    responses: Responses | None = None
+
+
+def _summary(tail: float, chance: Any) -> dict[str, Any]:
+    n = jnp.arange(chance.shape[1], dtype=chance.dtype)[None]
+    mean, below = (chance * n).sum(axis=1), jnp.cumsum(chance, axis=1)
+    return {
+        "mean": mean,
+        "sd": jnp.sqrt((chance * (n - mean[:, None]) ** 2).sum(axis=1)),
+        "mode": chance.argmax(axis=1),
+        "lower": (below < tail).sum(axis=1),
+        "upper": (below < 1 - tail).sum(axis=1),
+        "occurrence": jnp.clip(1 - chance[:, 0], 0, 1),
+    }
 
 
 @compiled
@@ -32,22 +49,24 @@ def _marginals(model: Open, theta: Any, chunk: Chunk, tail: float) -> _Marginals
     route = model.route(theta, chunk, "exposed" if covered else None)
 
     def summarise(chance: Any) -> dict[str, Any]:
-        n = jnp.arange(model.width, dtype=chance.dtype)[None]
-        mean, below = (chance * n).sum(axis=1), jnp.cumsum(chance, axis=1)
-        return {
-            "mean": mean,
-            "sd": jnp.sqrt((chance * (n - mean[:, None]) ** 2).sum(axis=1)),
-            "mode": chance.argmax(axis=1),
-            "lower": (below < tail).sum(axis=1),
-            "upper": (below < 1 - tail).sum(axis=1),
-            "occurrence": jnp.clip(1 - chance[:, 0], 0, 1),
-        } | ({"chance": chance} if covered else {})
+        return _summary(tail, chance) | ({"chance": chance} if covered else {})
 
     value, found = model.smooth(theta, route, summarise)
     if isinstance(route, General) and covered:
         mean, variance = route.tilt_moments(found.summaries.pop("chance"))
         found.summaries.update(exposed=mean, exposed_sd=jnp.sqrt(jnp.maximum(variance, 0)))
     return _Marginals(value, found.loglik, found.summaries, found.lost, found.occupied)
+
+
+@functools.partial(compiled, static_argnames="quantity", tuning="products")
+def _responses(
+    model: Open, theta: Any, chunk: Chunk, tilt: Any, tail: float | None, quantity: Quantity
+) -> _Marginals:
+    def summarise(chance: Any) -> dict[str, Any]:
+        return {} if tail is None else _summary(tail, chance)
+
+    value, found, responses = model.responses(theta, chunk, tilt, quantity, summarise)
+    return _Marginals(value, found.loglik, found.summaries, found.lost, found.occupied, responses)
 
 
 def smoothing(theta: Vector, level: float = 0.95) -> Program:
@@ -62,30 +81,42 @@ class Outlook:
     series: Series
     run: Callable[[Series, Vector, Program], Pass]  # runs a program on bounds that are wide enough
 
+    def _by_population(self, found: Pass, read: Callable[[_Marginals], Any]) -> np.ndarray:
+        """Something that each result has by time and site."""
+        series = self.series
+        values = found.by_site(lambda result: read(result).swapaxes(0, 1)[:, :: series.generations])
+        period = np.arange(series.periods)
+        values[(period < series.binding.first[:, None]) | (period > series.last[:, None])] = np.nan
+        return values.reshape(-1, *values.shape[2:])
+
+    def _table(self, found: Pass) -> dict[str, np.ndarray]:
+        return {
+            name: self._by_population(found, lambda result, name=name: result.summary[name])  # type: ignore[misc]
+            for name in _COLUMNS
+            if name in found.results[0].summary
+        }
+
     def posterior(self, theta: Vector, level: float) -> dict[str, np.ndarray]:
         """As `Engine.posterior`."""
-        series = self.series
-        found = self.run(series, theta, smoothing(theta, level))
-        period = np.arange(series.periods)
-        known = (period >= series.binding.first[:, None]) & (period <= series.last[:, None])
+        return self._table(self.run(self.series, theta, smoothing(theta, level)))
 
-        def column(name: str) -> np.ndarray:
-            by_time = found.by_site(lambda result: result.summary[name].T)
-            return np.where(known, by_time[:, :: series.generations], np.nan).ravel()
+    def sums(
+        self, theta: Vector, weights: Weights, quantity: Quantity, level: float | None = None
+    ) -> tuple[Sums, dict[str, np.ndarray]]:
+        """As `Engine.sums`. With a `level`, the same pass gives the `posterior` of N too."""
+        series, rows = self.series, sparse.csr_array(weights)
+        first = rows[[0]].toarray().reshape(-1, series.periods)
+        tail = None if level is None else (1 - level) / 2
 
-        names = ("mean", "sd", "mode", "lower", "upper", "occurrence", "exposed", "exposed_sd")
-        return {name: column(name) for name in names if name in found.results[0].summary}
-
-    def sums(self, theta: Vector, weights: np.ndarray, quantity: Quantity) -> Sums:
-        """As `Engine.sums`."""
-        series, size = self.series, len(theta)
-        by_site = weights.reshape(len(weights), -1, series.periods)
-
-        def program(model: Open, chunk: Chunk, members: np.ndarray) -> Any:
-            tilts = np.zeros((len(weights), *chunk.surveyed.shape[1:]))
-            tilts[:, :: series.generations] = by_site[:, members].swapaxes(1, 2) * chunk.present
-            return derivatives(model, theta, chunk, tilts, quantity=quantity)
+        def program(model: Open, chunk: Chunk, members: np.ndarray) -> _Marginals:
+            tilt = np.zeros(chunk.surveyed.shape[1:])
+            tilt[:: series.generations] = first[members].T * chunk.present
+            return _responses(model, theta, chunk, tilt, tail, quantity=quantity)  # type: ignore[no-any-return]
 
         found = self.run(series, theta, program)
-        hessian = found.total("hessian")
-        return Sums(found.total("gradient")[size:], hessian[size:, size:], hessian[size:, :size])
+        mean, variance, gradient, with_first = (
+            self._by_population(found, operator.attrgetter(f"responses.{name}"))
+            for name in Responses._fields
+        )
+        sums = Sums(rows @ mean, rows.power(2) @ variance, rows @ gradient, rows @ with_first)
+        return sums, self._table(found)

@@ -35,7 +35,12 @@ def step_tables(binding: Binding) -> dict[str, StepTable]:
 
 
 class Series:
-    """Each site's chain from its first period to `last`; a site at -1 is left out."""
+    """Each site's chain from its first period to `last`; a site at -1 is left out.
+
+    If it is `onward`, its programs may carry tangents forwards, and so keep more of each step.
+    """
+
+    _onward = True  # for a pickle that has none
 
     def __init__(
         self,
@@ -43,8 +48,9 @@ class Series:
         last: Int[np.ndarray, " site"],
         steps: Mapping[str, StepTable],
         spans: Spans | None = None,
+        onward: bool = False,
     ) -> None:
-        self._spans = spans or binding.coefficients.spans
+        self._spans, self._onward = spans or binding.coefficients.spans, onward
         dynamics, predictors = binding.model.dynamics, binding.coefficients.predictors
         assert dynamics is not None
         self.binding, self.last, self.generations = binding, last, dynamics.generations
@@ -148,9 +154,11 @@ class Series:
 
     def cost(self, width: int) -> footprint.OpenCost:
         """The working memory of a chunk on a grid of this width."""
-        return footprint.of_open(
+        cost = footprint.of_open(
             self.binding, width, self.steps, set(self._steps), self.shared, self.lasting
         )
+        tangents = (self.binding.coefficients.n_fixed + 1) * self._onward
+        return cost._replace(by_step=cost.by_step + tangents * width)
 
     def model(self, width: int, segment: int = 0, lattice: Lattice | None = None) -> Open:
         """The model on a grid of this width."""

@@ -81,7 +81,7 @@ def total(
         seen = float(solution.binding.seen[chosen].sum())
         quantity = selection.quantity(solution.binding, exposed, chosen)
         sums = solution.engine.sums(solution.theta, 1.0 * chosen[None], quantity)
-        mean, variance, gradient = sums.mean[0], sums.covariance[0, 0], sums.gradient[0]
+        mean, variance, gradient = sums.mean[0], sums.variance[0], sums.gradient[0]
         which = "Animals exposed to the routes" if exposed else "Animals"
         note = f"{which} at {scope}, given the counts; at least {seen:,.0f} were seen."
         if solution.binding.model.abundance is None:
@@ -116,7 +116,7 @@ def occupancy(solution: Solution, sites: Any, period: Any, level: float) -> Esti
     """The share of sites that hold at least one animal, given the counts."""
     chosen, scope = selection.choose(solution.binding, sites, period)
     sums = solution.engine.sums(solution.theta, 1.0 * chosen[None], "occurrence")
-    se = math.sqrt(max(sums.covariance[0, 0], 0) + solution.se(sums.gradient)[0] ** 2)
+    se = math.sqrt(max(sums.variance[0], 0) + solution.se(sums.gradient)[0] ** 2)
     note = f"The share occupied of {scope}, given the counts. {ALLOWING}"
     # Sites with a sighting are occupied for certain, so only the share of the others is in doubt.
     size, sure = int(chosen.sum()), int(np.count_nonzero(solution.binding.seen[chosen]))
@@ -149,7 +149,7 @@ def chance_seen(solution: Solution, sites: Any, period: Any, level: float) -> Es
     if isinstance(solution.engine, MixedEngine):
         sums = solution.engine.chance_seen(theta, chosen[None] / size)
         value = float(sums.mean[0])
-        se = math.sqrt(sums.covariance[0, 0] + solution.se(sums.gradient)[0] ** 2)
+        se = math.sqrt(sums.variance[0] + solution.se(sums.gradient)[0] ** 2)
     else:
         value = float(visits.chance_seen(binding, theta)[chosen].mean())
         se = solution.se(visits.chance_seen_gradient(binding, theta, 1.0 * chosen)[None])[0] / size

@@ -28,7 +28,7 @@ def totals_table(
     solution: Solution, sums: Sums, sites: np.ndarray, seen: np.ndarray, level: float
 ) -> dict[str, np.ndarray]:
     """The columns that describe totals, each over so many `sites` with so many animals `seen`."""
-    se = np.sqrt(np.maximum(sums.covariance.diagonal(), 0) + solution.se(sums.gradient) ** 2)
+    se = np.sqrt(np.maximum(sums.variance, 0) + solution.se(sums.gradient) ** 2)
     return with_means(sites, each_above(seen, sums.mean, se, level))
 
 
@@ -107,10 +107,9 @@ def trend(
         raise DataError(f"These sites held no animals in {since}, so there is no trend from then.")
     totals = np.maximum(sums.mean, 1e-100)
     contrast = np.array([-1, 1]) / totals
-    variance = (
-        contrast @ sums.covariance @ contrast + solution.se((contrast @ sums.gradient)[None]) ** 2
-    )
-    rate, se = math.log(totals[1] / totals[0]) / span, math.sqrt(max(variance[0], 0)) / span
+    variance = contrast**2 @ sums.variance + 2 * contrast.prod() * sums.with_first[1]
+    variance += solution.se((contrast @ sums.gradient)[None])[0] ** 2
+    rate, se = math.log(totals[1] / totals[0]) / span, math.sqrt(max(variance, 0)) / span
     with np.errstate(over="ignore"):
         estimate, lower, upper = 100 * np.expm1([rate, rate - z * se, rate + z * se])
     se, note = 100 * math.exp(rate) * se, f"{note} {ALLOWING}"

@@ -58,13 +58,10 @@ def forecast(solution: Solution, ahead: Any, newdata: Any, sites: Any, level: fl
         tables[name] = np.pad(tables[name], [(0, 0), (0, 0), (0, ahead)])
         tables[name][:, later.steps.site, later.steps.period] = columns
     outlook, (every, chosen) = engine.ahead(tables, later.wanted), later.populations
-    table = {name: x[chosen] for name, x in outlook.posterior(solution.theta, level).items()}
-    # No route has been walked in these periods, so nothing says how many animals it would expose.
-    table = {name: x for name, x in table.items() if not name.startswith("exposed")}
-    table["extinction"] = 1 - table.pop("occurrence")
-
     weights = 1.0 * (chosen & (every.period == np.arange(len(later.periods))[-ahead:, None]))
-    sums = outlook.sums(solution.theta, weights, "mean")
+    sums, posterior = outlook.sums(solution.theta, weights, "mean", level)
+    table = {name: x[chosen] for name, x in posterior.items()}
+    table["extinction"] = 1 - table.pop("occurrence")
     totals = totals_table(
         solution, sums, np.full(ahead, later.wanted.sum()), np.zeros(ahead), level
     )

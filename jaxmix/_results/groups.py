@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from jaxtyping import Int
+from scipy import sparse
 
 from jaxmix._errors import DataError, DataWarning, ModelError, counted, suggestion, warn
 from jaxmix._likelihood.binding import Binding
@@ -13,6 +14,8 @@ from jaxmix._likelihood.engine import Quantity
 from jaxmix._likelihood.mixed.engine import MixedEngine
 from jaxmix._results import selection
 from jaxmix._results.solution import Solution
+
+_LOT = 1024
 
 
 class Groups(NamedTuple):
@@ -80,8 +83,12 @@ def sums(solution: Solution, groups: Groups, quantity: Quantity) -> tuple[np.nda
         seen = np.bincount(groups.of_row[rows], binding.tally.total[rows], size)
         return seen, *engine.by_group(solution.theta, groups.of_row, size)
     assert groups.of_population is not None
-    weights = (groups.of_population == np.arange(size)[:, None]).astype(float)
-    # Each sum is one more tangent in an open model, so many are taken a few at a time.
-    found = [engine.sums(solution.theta, weights[i : i + 32], quantity) for i in range(0, size, 32)]
-    pieces = ((x.mean, x.covariance.diagonal(), x.gradient) for x in found)
-    return weights @ binding.seen, *map(np.concatenate, zip(*pieces, strict=True))
+    inside = np.flatnonzero(groups.of_population >= 0)
+    places, shape = (groups.of_population[inside], inside), (size, len(groups.of_population))
+    weights = sparse.csr_array((np.ones(len(inside)), places), shape)
+    # With random effects, the sums' whole covariance is worked out, so they are taken in lots.
+    found = [
+        engine.sums(solution.theta, weights[i : i + _LOT], quantity)[:3]
+        for i in range(0, size, _LOT)
+    ]
+    return weights @ binding.seen, *map(np.concatenate, zip(*found, strict=True))

@@ -56,6 +56,20 @@ def test_a_long_series_goes_in_segments_within_the_amount_that_was_asked_for():
     np.testing.assert_allclose(work.numbers(fit), work.numbers(job()), rtol=1e-8)
 
 
+def test_so_do_its_totals_by_period_however_many_there_are():
+    counts = jm.simulate(LONG, jm.survey_design(3, 150, 2), REGULATED, seed=1)
+    fit = jm.fit(LONG, counts, start=REGULATED, max_abundance=31)
+    budget, _, table, _ = least_budget(fit.by_period)
+    with jm.using(memory=budget), programs.recorded(hot=False) as calls:
+        fit.by_period()
+    assert (calls[-1].name, jax.tree.map(lambda x: x, calls[-1].args[0]).segment) == (
+        "_responses",
+        12,
+    )
+    assert calls[-1].working_bytes() < budget / 2
+    np.testing.assert_allclose(table, fit.by_period(), rtol=1e-8)
+
+
 def test_replicates_go_in_smaller_batches():
     with jm.using(memory="1.6 MB"), programs.recorded() as calls:
         found = work.study(70)

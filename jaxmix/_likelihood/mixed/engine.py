@@ -13,7 +13,7 @@ from jaxmix._errors import ModelError
 from jaxmix._likelihood import latent, visits
 from jaxmix._likelihood.binding import Binding
 from jaxmix._likelihood.coefficients import Vector
-from jaxmix._likelihood.engine import Engine, Objective, Quantity, Sums, Truncation
+from jaxmix._likelihood.engine import Engine, Objective, Quantity, Sums, Truncation, Weights
 from jaxmix._likelihood.mixed import averages
 from jaxmix._likelihood.mixed.integral import Integral
 from jaxmix._likelihood.mixed.marginal import Marginal, surface_for
@@ -154,9 +154,9 @@ class MixedEngine:
             covariance += sparse.csr_array(own).toarray()
         moved = (self._averages(theta + x, function, owner) for x in _STEP * np.eye(len(theta)))
         gradient = [(weights @ np.nan_to_num(x.mean[name]) - mean) / _STEP for x in moved]
-        return Sums(mean, covariance, np.array(gradient).T)
+        return Sums(mean, covariance.diagonal(), np.array(gradient).T, covariance[0])
 
-    def sums(self, theta: Vector, weights: np.ndarray, quantity: Quantity) -> Sums:
+    def sums(self, theta: Vector, weights: Weights, quantity: Quantity) -> Sums:
         if self.binding.model.abundance is None:
             if quantity != "mean":
                 raise self.binding.without_abundance()
@@ -170,9 +170,9 @@ class MixedEngine:
         gradient = loadings @ integral.moves
         gradient[:, : given.gradient.shape[1]] += given.gradient
         covariance = averages.covariance(integral, found, quantity, self._owner, weights)
-        return Sums(
-            weights @ np.nan_to_num(found.mean[quantity]), given.covariance + covariance, gradient
-        )
+        mean = weights @ np.nan_to_num(found.mean[quantity])
+        variance = given.variance + covariance.diagonal()
+        return Sums(mean, variance, gradient, given.with_first + covariance[0])
 
     def _of_rows(self, theta: Vector, weights: Any) -> Sums:
         def function(binding: Binding, at: Vector) -> dict[str, np.ndarray]:
@@ -189,7 +189,7 @@ class MixedEngine:
         rows = np.flatnonzero(group >= 0)
         weights = sparse.csr_array((np.ones(len(rows)), (group[rows], rows)), (size, len(group)))
         found = self._of_rows(theta, weights)
-        return found.mean, found.covariance.diagonal(), found.gradient
+        return found.mean, found.variance, found.gradient
 
     def chance_seen(self, theta: Vector, weights: Float[np.ndarray, "sum population"]) -> Sums:
         """Weighted sums of each population's chance that an animal is counted."""
