@@ -46,12 +46,13 @@ _FOR_PRODUCTS = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_IN
 # XLA's Triton kernels fail to compile for some chains of thin products in float32, as in an open
 # model's Hessian. This leaves all products to cuBLAS.
 GPU_OPTIONS = {"xla_gpu_enable_triton_gemm": False}
-Tuning = Literal["tiny", "small", "usual", "products", "thorough"]
+Tuning = Literal["tiny", "small", "usual", "products", "small products", "thorough"]
 _OPTIONS: dict[Tuning, dict[str, Any]] = {
     "tiny": _ON_ONE_CORE | {"xla_backend_optimization_level": 0},
     "small": _ON_ONE_CORE,
     "usual": _TUNING,
     "products": _TUNING | _FOR_PRODUCTS,
+    "small products": _ON_ONE_CORE | _FOR_PRODUCTS,
     "thorough": {},
 }
 _MOST_ROWS = _SMALL = 1 << 14
@@ -127,7 +128,7 @@ class Program:
         tiny       it has so few numbers that its machine code is not worth optimising
         small      it has small arrays and runs beside others, so it keeps to one core
         usual
-        products   it is a loop of matrix products with short sums between them
+        products   it is a loop of matrix products with short sums between them; and `small products`
         thorough   it needs XLA's full optimisation, without which loops lack vector code
     """
 

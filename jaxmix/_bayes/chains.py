@@ -24,8 +24,6 @@ _MOST_REPEATS = 2
 _MOST_UNEXPLAINED, _FEWEST_TO_JUDGE_BY = 0.1, 100
 # In SDs, a move that changes how float32 rounds; and the most that it may change a log density.
 _NUDGE, _MOST_NOISE = 1e-3, 0.05
-_LONG = 2e6  # steps of all sites, times iterations
-_SMALL = 1 << 20  # the bytes of a target whose gradient gains nothing from a second core
 
 
 class Settings(NamedTuple):
@@ -51,7 +49,9 @@ class Guide(Protocol):
 
     target: Any
     n_draws: int  # how many random effects there are
-    cost: int  # of a gradient, in steps of an open model's sites; 0 if it is slight
+
+    def tuning(self, chains: int) -> Tuning:
+        """How to compile the sampler for so many chains."""
 
     def followed(self, target: Any) -> Any:
         """The target, with the coordinates of its effects fitted to its centre."""
@@ -68,11 +68,6 @@ def teams(chains: int) -> list[Sequence[int]]:
     return [[i] for i in own]
 
 
-def tuning_for(target: Any, cost: int) -> Tuning:
-    """How to compile a run that is not long."""
-    return "small" if not cost and memory.stored_bytes(target) < _SMALL else "usual"
-
-
 class _Stopped(Exception):
     """Another chain has failed, or the user has interrupted."""
 
@@ -83,8 +78,7 @@ class Chains:
     def __init__(self, guide: Guide, settings: Settings, tick: Callable[[int], None]) -> None:
         self._guide, self._settings, self._tick = guide, settings, tick
         self._target, self._lock, self._stop = guide.target, threading.Lock(), False
-        long = guide.cost * settings.chains * (settings.warmup + settings.draws) > _LONG
-        tuning = "thorough" if long else tuning_for(guide.target, guide.cost)
+        tuning = guide.tuning(settings.chains)
         self._teams = [
             Team(settings.seed, x, settings.acceptance, tuning) for x in teams(settings.chains)
         ]

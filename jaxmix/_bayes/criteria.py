@@ -1,19 +1,22 @@
 """How well a posterior predicts a site that it has not seen: WAIC and leave-one-out."""
 
 import dataclasses
+import functools
 import math
 import warnings
 from typing import Any, final
 
+import jax
 import numpy as np
 import pandas as pd
 from scipy.special import logsumexp
 
 from jaxmix import _batches
 from jaxmix._bayes import export
+from jaxmix._compile import compiled, flattened
 from jaxmix._display import Caution, as_html
 from jaxmix._errors import SamplingWarning, counted, listing, quoted, warn
-from jaxmix._likelihood.surface import Direct, conditional_surface, sites_of_units
+from jaxmix._likelihood.surface import Pure, conditional_surface, sites_of_units
 from jaxmix._results.ensemble import Ensemble
 
 # The limits that Vehtari, Gelman & Gabry (2017) advise.
@@ -52,24 +55,31 @@ class Elpd:
         )
 
 
+@functools.partial(compiled, tuning="small products")
+def _by_unit(pure: Pure, etas: Any) -> Any:
+    """The compiler leaves out the work for the slopes."""
+    return jax.lax.map(lambda eta: pure(eta).by_unit, etas)
+
+
 def pointwise(sets: Ensemble) -> pd.DataFrame:
     """The log-likelihood of each site with counts, or of each animal if there is only one site."""
     binding = sets.binding
     conditional = binding.model.abundance is None
-    surface = conditional_surface(binding, by_row=True) if conditional else Direct(sets.pure, 0)
+    pure = conditional_surface(binding, by_row=True).pure() if conditional else sets.pure
     owner, labels = sites_of_units(binding), binding.counts.sites
     kept = np.bincount(binding.counts._site[binding.used], minlength=len(labels)) > 0
     if conditional and kept.sum() == 1:
         owner, kept = np.arange(len(owner)), binding.used
         labels = pd.RangeIndex(len(owner), name="row")
 
-    def of_sets(numbers: range) -> np.ndarray:
-        each = (surface(sets.eta(i)).by_unit for i in numbers)
-        return np.array([np.bincount(owner, x, len(labels))[kept] for x in each])
+    argument = flattened(jax.device_put(pure))
 
-    first, rest = of_sets(range(1)), _batches.spans(len(sets) - 1, 50)
-    found = _batches.in_threads(lambda x: of_sets(range(x.start + 1, x.stop + 1)), rest)
-    return pd.DataFrame(np.concatenate([first, *found]), columns=labels[kept])
+    def of_sets(numbers: np.ndarray) -> np.ndarray:
+        each = np.asarray(_by_unit(argument, sets.etas(_batches.filled(numbers, sets.size))))
+        return np.array([np.bincount(owner, x, len(labels))[kept] for x in each[: len(numbers)]])
+
+    found = [table for _, table in sets.in_batches(of_sets)]
+    return pd.DataFrame(np.concatenate(found), columns=labels[kept])
 
 
 def _fit_of(table: pd.DataFrame) -> np.ndarray:

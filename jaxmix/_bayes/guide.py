@@ -8,19 +8,21 @@ import equinox as eqx
 import numpy as np
 
 from jaxmix import _batches
-from jaxmix._bayes.chains import teams, tuning_for
+from jaxmix._bayes.chains import teams
 from jaxmix._bayes.mode import Centre
 from jaxmix._bayes.nuts import Team, Trace
 from jaxmix._bayes.space import Space
 from jaxmix._bayes.target import Follower, Linear, Target
-from jaxmix._compile import doubled, flattened, placed
+from jaxmix._compile import Tuning, doubled, flattened, placed
 from jaxmix._errors import ModelError
+from jaxmix._hardware import devices, memory
 from jaxmix._likelihood.binding import Binding
 from jaxmix._likelihood.engine import REAL_MASS
 from jaxmix._likelihood.mixed.marginal import Marginal, surface_for
 from jaxmix._likelihood.surface import Pure
 
 _ROOM = 1.25
+_SMALL = 1 << 20  # the bytes of a target whose gradient gains nothing from a second core
 
 
 class Run(NamedTuple):
@@ -37,6 +39,10 @@ def mean_loss(trace: Trace) -> float:
     return float(np.minimum(np.nan_to_num(trace.lost, nan=1), 1).mean())
 
 
+def _closed_tuning(target: Target) -> Tuning:
+    return "small" if memory.stored_bytes(target) < _SMALL else "usual"
+
+
 def compiling(
     binding: Binding, bound: int | None, space: Space, chains: int
 ) -> contextlib.AbstractContextManager[None]:
@@ -47,7 +53,7 @@ def compiling(
     pure, form = surface_for(binding, bound).pure(), Linear.of(binding.coefficients)
     size = space.basis.shape[1]
     target = Target(pure, form, space, np.zeros(size), np.eye(size), None, np.zeros(pure.units))
-    return Team(0, own[0], 0.8, tuning_for(target, 0)).compiling(flattened(placed(target)), size)
+    return Team(0, own[0], 0.8, _closed_tuning(target)).compiling(flattened(placed(target)), size)
 
 
 class MixtureGuide:
@@ -57,7 +63,7 @@ class MixtureGuide:
         self._coefficients, self._surface = binding.coefficients, surface_for(binding, bound)
         self._marginal = Marginal(binding, bound, 1) if binding.coefficients.effects else None
         self.n_draws = binding.coefficients.n_draws
-        self.cost = 0 if binding.steps is None else len(binding.steps)
+        self.is_open = binding.steps is not None
         form, theta = Linear.of(binding.coefficients), centre.space.theta(np, centre.point)
         follower = self._follower(theta, form)
         if self._marginal is not None and follower is None:
@@ -70,6 +76,12 @@ class MixtureGuide:
         pure = self._surface.pure(_ROOM)
         baseline = np.nan_to_num(self._surface(eta).by_unit) if single else np.zeros(pure.units)
         self.target = Target(pure, form, *centre[:3], follower, baseline)
+
+    def tuning(self, chains: int) -> Tuning:
+        if not self.is_open:
+            return _closed_tuning(self.target)
+        # Chains that fill the cores each keep to one.
+        return "small products" if chains >= devices.cores() else "products"
 
     def _follower(self, theta: np.ndarray, form: Linear) -> Follower | None:
         with doubled():

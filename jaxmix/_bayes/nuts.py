@@ -125,7 +125,6 @@ def _advance_all(target: Target, states: _State, orders: _Orders, seeds: Any) ->
     return layout.mapped(one, (states, seeds), _COPIES * stored_bytes(target))
 
 
-# XLA's full optimisation takes some seconds more, and saves a quarter of an open model's time.
 _PROGRAMS = {x: hot(_advance_all, tuning=x) for x in get_args(Tuning)}
 
 

@@ -170,7 +170,7 @@ def _run(guide: MixtureGuide, settings: Settings, tick: Counter) -> Run:
     chains = Chains(guide, settings, tick)
     found = chains.run() if not single() or chains.is_steady() else None
     # An open model's paths can be too unlikely for float32, which a chain meets as a wall.
-    if found is None or (single() and guide.cost and found[0].diverging.any()):
+    if found is None or (single() and guide.is_open and found[0].diverging.any()):
         tick(0 if found is None else -settings.chains * (settings.warmup + settings.draws))
         with doubled():
             return _run(guide, settings, tick)

@@ -1,8 +1,8 @@
 """Many sets of coefficients and random effects, and the draws of N that go with each."""
 
 import functools
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -15,6 +15,8 @@ from jaxmix._likelihood.binding import Binding
 from jaxmix._likelihood.latent import Animals
 from jaxmix._likelihood.surface import Pure
 from jaxmix._results.estimate import with_means
+
+_R = TypeVar("_R")
 
 # Draws of N are kept for the next question if there are no more than this.
 _KEPT = 20_000_000
@@ -69,18 +71,22 @@ class Ensemble:
         """How many sets are worked on at once."""
         return latent.batch(self.binding, 1)
 
+    def in_batches(self, function: Callable[[np.ndarray], _R]) -> Iterator[tuple[np.ndarray, _R]]:
+        """The sets' numbers, so many at a time, with a function of them."""
+        first, *rest = (np.array(x) for x in _batches.spans(len(self), self.size))
+        # The first batch goes alone, so that nothing is compiled twice.
+        for some in ([first], rest):
+            yield from zip(some, _batches.in_threads(function, some), strict=True)
+
     def batches(self) -> Iterator[tuple[Int[np.ndarray, " set"], Animals]]:
         """The sets' numbers, with one draw of N for each."""
         if self._kept:
             yield from self._kept
             return
         small, found = len(self) * len(self.binding.populations) <= _KEPT, []
-        first, *rest = (np.array(x) for x in _batches.spans(len(self), self.size))
-        # The first batch goes alone, so that nothing is compiled twice.
-        for some in ([first], rest):
-            for batch in zip(some, _batches.in_threads(self._animals, some), strict=True):
-                found += [batch] if small else []
-                yield batch
+        for batch in self.in_batches(self._animals):
+            found += [batch] if small else []
+            yield batch
         self._kept = found
 
     def _animals(self, numbers: np.ndarray) -> Animals:

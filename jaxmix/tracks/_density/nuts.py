@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 
 from jaxmix._bayes.nuts import Trace
 from jaxmix._bayes.space import Space
-from jaxmix._compile import compiled, doubled
+from jaxmix._compile import Tuning, compiled, doubled
 from jaxmix._kernels import banded, crossings
 from jaxmix.tracks._density.laplace import Evidence, Peak
 
@@ -67,7 +67,6 @@ class SmootherGuide:
     def __init__(self, evidence: Evidence, peak: Peak) -> None:
         self._evidence, (years, size) = evidence, evidence.survey.shape
         self.n_draws = years * size + len(evidence.survey.centre)
-        self.cost = 1 << 20  # its loops need the vector instructions of a thorough compilation
         self.target = self._at(peak.centre, peak.root)[0]
 
     def _at(self, centre: Any, root: Any) -> tuple[_Target, bool]:
@@ -77,6 +76,9 @@ class SmootherGuide:
         pull = _pull(survey, space.coef(np, centre), normal.mean, normal.information)
         target = _Target(survey, space, centre, root, normal.information, np.asarray(pull))
         return target, bool(np.isfinite(normal.log_evidence))
+
+    def tuning(self, chains: int) -> Tuning:
+        return "thorough"  # its loops need the vector instructions
 
     def followed(self, target: _Target) -> _Target:
         new, sound = self._at(target.centre, target.root)
