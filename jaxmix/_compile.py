@@ -123,12 +123,12 @@ class Program:
     """`jax.jit` for a program that is called from Python, never from inside another program.
 
     Static arguments are given by keyword. A hot program returns NumPy, with its floats in float64.
-    On a CPU, its `tuning` is one of these:
+    On a CPU, its `tuning` is one of these, or "small products", which is both:
 
         tiny       it has so few numbers that its machine code is not worth optimising
         small      it has small arrays and runs beside others, so it keeps to one core
         usual
-        products   it is a loop of matrix products with short sums between them; and `small products`
+        products   it is a loop of matrix products with short sums between them
         thorough   it needs XLA's full optimisation, without which loops lack vector code
     """
 

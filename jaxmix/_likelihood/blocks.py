@@ -68,7 +68,8 @@ def tables(
         offsets[name] = gather(p.offset, places)
         columns[name] = np.empty((len(places), len(p.columns), *places.shape[1:]))
         for i, column in enumerate(p.columns):
-            columns[name][:, i] = np.append(column, 0)[places]
+            columns[name][:, i] = column[places]
+        np.moveaxis(columns[name], 1, 0)[:, places < 0] = 0
     return columns, offsets
 
 

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -9,9 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxmix import _batches
 from jaxmix._compile import compiled
 from jaxmix._kernels import exact, grid
 from jaxmix._kernels.shapes import round_up
+from jaxmix._kernels.special import short_sum
 from jaxmix._kernels.terms import Terms
 from jaxmix._likelihood.binding import Binding
 from jaxmix._likelihood.blocks import Block, Theta, blocks_of
@@ -23,6 +26,7 @@ from jaxmix._parts import Predictors
 _WINDOW_CELLS = 1 << 17
 _WIDEST, _WIDEST_WITH_COVERAGE = 1 << 22, 1 << 12
 _MASS = 1 - 1e-7
+_MANY = 1 << 15  # the populations from which narrow windows pay for a program of their own
 
 
 def cumulants(
@@ -108,7 +112,7 @@ def _window(
 
     n, exposed = around(sites["mean"]), around(sites.get("exposed", sites["mean"]))
     emission = likelihood.observer.log_emission(eta, block.records, block.surveyed, exposed)
-    emission = jnp.where(exposed <= bound, emission.sum(axis=0), -jnp.inf)
+    emission = jnp.where(exposed <= bound, short_sum(emission), -jnp.inf)
     if "coverage" in eta:
         split = grid.log_binomial(exposed[:, None], n[..., None], eta["coverage"][:, None, None])
         emission = jax.nn.logsumexp(split + emission[:, None], axis=2)
@@ -129,20 +133,22 @@ def summarise(
 
     # The whole sum gives each window's mass, so a window that is too narrow is simply widened.
     found = np.full((3, len(binding.populations)), np.nan)
-    pending, width, sd = binding.known.copy(), 64, np.sqrt(sites["mean_variance"])
+    pending, sd = binding.known.copy(), np.sqrt(sites["mean_variance"])
+    width = 16 if len(pending) >= _MANY else 64
+
+    def within(at: np.ndarray) -> Any:
+        few = eqx.tree_at(lambda x: x.blocks, likelihood, blocks_of(binding, at[None], no_terms))
+        own = {name: x[at] for name, x in sites.items()}
+        return jax.device_get(_window(few, theta, own, bound, (1 - level) / 2, width=width))
+
     while pending.any() and width <= (_WIDEST_WITH_COVERAGE if covered else _WIDEST):
         ready = np.flatnonzero(pending & (12 * sd < width))
         size = _WINDOW_CELLS // width // (width // 16 if covered else 1)
         size = min(max(size, 1), round_up(len(pending), bits=1, least=32))
-        for start in range(0, len(ready), size):
-            at = np.resize(ready[start : start + size], size)
-            few = eqx.tree_at(
-                lambda x: x.blocks, likelihood, blocks_of(binding, at[None], no_terms)
-            )
-            own = {name: x[at] for name, x in sites.items()}
-            values, mass = jax.device_get(
-                _window(few, theta, own, bound, (1 - level) / 2, width=width)
-            )
+        lots = [np.resize(ready[i : i + size], size) for i in range(0, len(ready), size)]
+        # The first goes alone, so that nothing is compiled twice.
+        results = [*map(within, lots[:1]), *_batches.side_by_side(within, lots[1:])]
+        for at, (values, mass) in zip(lots, results, strict=True):
             whole = mass > _MASS
             found[:, at[whole]], pending[at[whole]] = values[:, whole], False
         width *= 4

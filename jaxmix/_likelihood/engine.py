@@ -43,9 +43,15 @@ class Sums(NamedTuple):
     ) -> "Sums":
         """From each population's own. One without a weight may have any value."""
         rows = sparse.csr_array(weights)
-        first = rows[[0]].toarray()[0]
-        shared = np.where(first != 0, variance, 0) * first
-        return cls(rows @ mean, rows.power(2) @ variance, rows @ gradient, rows @ shared)
+        own, with_first = independent_spreads(rows, variance)
+        return cls(rows @ mean, own, rows @ gradient, with_first)
+
+
+def independent_spreads(weights: Weights, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The variance of each weighted sum of independent terms, and its covariance with the first."""
+    rows = sparse.csr_array(weights)
+    first = rows[[0]].toarray()[0]
+    return rows.power(2) @ variance, rows @ (np.where(first != 0, variance, 0) * first)
 
 
 class Truncation(NamedTuple):

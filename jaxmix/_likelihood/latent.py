@@ -225,15 +225,20 @@ class Latent:
         known = np.asarray(_open(self._pure, dict(etas), keys, copies=copies))
         known = known[:, :, :: dynamics.generations]
         period, active = np.arange(known.shape[2])[:, None], binding.active
-        steps = {
-            g.name: np.where(active, etas[g.name].reshape(len(keys), sites, -1).swapaxes(1, 2), 0)
-            for g in dynamics._groups()
-        }
-        parts = binding.abundance._without_formulas(), dynamics._without_formulas()
-        known = np.where(period <= binding.last, known, np.nan)
-        initial, keys = initial_predictors(binding, etas), keys_for(seed, 1, numbers)
-        paths = np.asarray(onwards(parts, initial, steps, known, active, keys)).swapaxes(2, 3)
-        animals = np.where(binding.known, paths.reshape(*paths.shape[:2], -1), np.nan)
+        if (binding.reach > binding.last).any():
+            steps = {
+                g.name: np.where(
+                    active, etas[g.name].reshape(len(keys), sites, -1).swapaxes(1, 2), 0
+                )
+                for g in dynamics._groups()
+            }
+            parts = binding.abundance._without_formulas(), dynamics._without_formulas()
+            known = np.where(period <= binding.last, known, np.nan)
+            initial, keys = initial_predictors(binding, etas), keys_for(seed, 1, numbers)
+            known = np.asarray(onwards(parts, initial, steps, known, active, keys))
+        animals = np.where(
+            binding.known, known.swapaxes(2, 3).reshape(len(keys), copies, -1), np.nan
+        )
         if (coverage := binding.coefficients.predictors.get("coverage")) is None:
             return Animals(animals, None)
         exposed = _exposed(

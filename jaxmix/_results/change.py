@@ -9,7 +9,7 @@ import pandas as pd
 from jaxmix._arguments import critical_value
 from jaxmix._errors import DataError, ModelError, counted, quoted
 from jaxmix._likelihood.binding import Binding
-from jaxmix._likelihood.engine import Quantity, Sums
+from jaxmix._likelihood.engine import Quantity, Sums, Weights
 from jaxmix._results import selection
 from jaxmix._results.abundance import ALLOWING
 from jaxmix._results.estimate import Estimate, each_above, with_means
@@ -34,7 +34,7 @@ def totals_table(
 
 def period_weights(
     binding: Binding, sites: Any, exposed: bool
-) -> tuple[np.ndarray, pd.Index, Quantity]:
+) -> tuple[Weights, pd.Index, Quantity]:
     """The populations of each period that has an estimate, those periods, and what to sum."""
     periods = periods_of(binding)
     chosen = selection.estimable(binding, selection.of_sites(binding.populations, sites))
@@ -42,8 +42,8 @@ def period_weights(
         routed = binding.coefficients.predictors["coverage"].valid
         chosen = selection.estimable(binding, chosen & routed)
     quantity = selection.quantity(binding, exposed, chosen)
-    present = np.unique(binding.populations.period[chosen])
-    weights = 1.0 * (chosen & (binding.populations.period == present[:, None]))
+    present = np.unique((period := binding.populations.period)[chosen])
+    weights = selection.members(np.where(chosen, present.searchsorted(period), -1), len(present))
     return weights, periods[present], quantity
 
 

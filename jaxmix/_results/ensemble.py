@@ -7,11 +7,13 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 from jaxtyping import Float, Int
+from scipy import sparse
 
 from jaxmix import _batches
 from jaxmix._arguments import tails
 from jaxmix._likelihood import latent, visits
 from jaxmix._likelihood.binding import Binding
+from jaxmix._likelihood.engine import Weights
 from jaxmix._likelihood.latent import Animals
 from jaxmix._likelihood.surface import Pure
 from jaxmix._results.estimate import with_means
@@ -111,13 +113,11 @@ class Ensemble:
         parts = [x[int(exposed)][:, 0, chosen].astype(np.float32) for _, x in self.batches()]  # type: ignore[index]
         return np.concatenate(parts)
 
-    def sums(
-        self, weights: Float[np.ndarray, "sum population"], exposed: bool = False
-    ) -> Float[np.ndarray, "set sum"]:
+    def sums(self, weights: Weights, exposed: bool = False) -> Float[np.ndarray, "set sum"]:
         """Weighted sums over the populations."""
-        chosen = weights.any(axis=0)
-        parts = (x[int(exposed)][:, 0, chosen] for _, x in self.batches())  # type: ignore[index]
-        return np.concatenate([x @ weights[:, chosen].T for x in parts])
+        rows = sparse.csr_array(weights)
+        parts = (x[int(exposed)][:, 0] for _, x in self.batches())  # type: ignore[index]
+        return np.concatenate([(rows @ x.T).T for x in parts])
 
 
 def described(draws: Float[np.ndarray, "set item"], level: float) -> dict[str, np.ndarray]:

@@ -51,21 +51,21 @@ def _shown(value: float) -> str:
 
 def above(floor: float, value: float, se: float, level: float, note: str) -> Estimate:
     """An estimate with a log-normal interval on its excess over a known minimum."""
-    z, excess = critical_value(level), max(value - floor, 0.0)
-    if math.isinf(se):
-        return Estimate(floor + excess, se, floor, math.inf, level, note)
-    spread = math.exp(z * math.sqrt(math.log1p((se / excess) ** 2))) if excess > 1e-100 else 1.0
-    lower, upper = floor + excess / spread, floor + excess * spread
-    return Estimate(floor + excess, se, lower, upper, level, note)
+    found = each_above(np.array([floor]), np.array([value]), np.array([se]), level)
+    total, se, lower, upper = (float(x[0]) for x in found.values())
+    return Estimate(total, se, lower, upper, level, note)
 
 
 def each_above(
     floors: np.ndarray, values: np.ndarray, se: np.ndarray, level: float
 ) -> dict[str, np.ndarray]:
     """`above` for many totals, as the columns `total`, `se`, `lower` and `upper`."""
-    found = [above(*each, level, "") for each in zip(floors, values, se, strict=True)]
-    names = {"total": "estimate", "se": "se", "lower": "lower", "upper": "upper"}
-    return {column: np.array([getattr(x, name) for x in found]) for column, name in names.items()}
+    z, excess, endless = critical_value(level), np.maximum(values - floors, 0.0), np.isinf(se)
+    with np.errstate(all="ignore"):
+        spread = np.where(excess > 1e-100, np.exp(z * np.sqrt(np.log1p((se / excess) ** 2))), 1)
+        upper = np.where(endless, np.inf, floors + excess * spread)
+    lower = np.where(endless, floors, floors + excess / spread)
+    return {"total": floors + excess, "se": se.astype(float), "lower": lower, "upper": upper}
 
 
 def with_means(sites: np.ndarray, totals: dict[str, np.ndarray]) -> dict[str, np.ndarray]:

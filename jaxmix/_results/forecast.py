@@ -12,7 +12,7 @@ from jaxmix._errors import counted
 from jaxmix._likelihood.open_engine import OpenEngine
 from jaxmix._likelihood.series import step_tables
 from jaxmix._output import Tabular, tidy
-from jaxmix._results import projection
+from jaxmix._results import projection, selection
 from jaxmix._results.change import totals_table
 from jaxmix._results.future import future
 from jaxmix._results.solution import Solution
@@ -58,7 +58,8 @@ def forecast(solution: Solution, ahead: Any, newdata: Any, sites: Any, level: fl
         tables[name] = np.pad(tables[name], [(0, 0), (0, 0), (0, ahead)])
         tables[name][:, later.steps.site, later.steps.period] = columns
     outlook, (every, chosen) = engine.ahead(tables, later.wanted), later.populations
-    weights = 1.0 * (chosen & (every.period == np.arange(len(later.periods))[-ahead:, None]))
+    beyond = every.period - (len(later.periods) - ahead)
+    weights = selection.members(np.where(chosen, beyond, -1), ahead)
     sums, posterior = outlook.sums(solution.theta, weights, "mean", level)
     table = {name: x[chosen] for name, x in posterior.items()}
     table["extinction"] = 1 - table.pop("occurrence")

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from jaxtyping import Int
-from scipy import sparse
 
 from jaxmix._errors import DataError, DataWarning, ModelError, counted, suggestion, warn
 from jaxmix._likelihood.binding import Binding
@@ -14,8 +13,6 @@ from jaxmix._likelihood.engine import Quantity
 from jaxmix._likelihood.mixed.engine import MixedEngine
 from jaxmix._results import selection
 from jaxmix._results.solution import Solution
-
-_LOT = 1024
 
 
 class Groups(NamedTuple):
@@ -83,12 +80,5 @@ def sums(solution: Solution, groups: Groups, quantity: Quantity) -> tuple[np.nda
         seen = np.bincount(groups.of_row[rows], binding.tally.total[rows], size)
         return seen, *engine.by_group(solution.theta, groups.of_row, size)
     assert groups.of_population is not None
-    inside = np.flatnonzero(groups.of_population >= 0)
-    places, shape = (groups.of_population[inside], inside), (size, len(groups.of_population))
-    weights = sparse.csr_array((np.ones(len(inside)), places), shape)
-    # With random effects, the sums' whole covariance is worked out, so they are taken in lots.
-    found = [
-        engine.sums(solution.theta, weights[i : i + _LOT], quantity)[:3]
-        for i in range(0, size, _LOT)
-    ]
-    return weights @ binding.seen, *map(np.concatenate, zip(*found, strict=True))
+    weights = selection.members(groups.of_population, size)
+    return weights @ binding.seen, *engine.sums(solution.theta, weights, quantity)[:3]

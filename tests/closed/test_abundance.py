@@ -8,6 +8,7 @@ import twins
 from numpy.testing import assert_allclose
 
 import jaxmix as jm
+from jaxmix._likelihood import closed_posterior
 
 # The twin's delta method rests on central differences, which are good to about 1e-8.
 DELTA = 1e-7
@@ -39,6 +40,16 @@ def test_site_abundance_matches_the_twin(kind):
         table = fit.site_abundance(level=level)
         assert table["lower"].tolist() == twin.quantile(coef, (1 - level) / 2).tolist()
         assert table["upper"].tolist() == twin.quantile(coef, (1 + level) / 2).tolist()
+
+
+@pytest.mark.parametrize("kind", surveys.KINDS[:2])
+def test_the_many_narrow_windows_of_a_large_survey_give_the_same_table(kind, monkeypatch):
+    fit, _ = surveys.fitted(kind)
+    table = fit.site_abundance(level=0.999)
+    monkeypatch.setattr(closed_posterior, "_MANY", 1)
+    monkeypatch.setattr(closed_posterior, "_WINDOW_CELLS", 128)
+    assert 0 < (12 * table["sd"] < 16).mean() < 1
+    pd.testing.assert_frame_equal(fit.site_abundance(level=0.999), table)
 
 
 @pytest.mark.parametrize("kind", surveys.KINDS)

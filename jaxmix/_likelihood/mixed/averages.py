@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import sparse
 
+from jaxmix._likelihood.engine import independent_spreads
 from jaxmix._likelihood.mixed.integral import Integral
 from jaxmix._likelihood.mixed.local import Slots
 from jaxmix._likelihood.mixed.terms import runs_matrix
@@ -20,6 +21,7 @@ _Owner = Int[np.ndarray, " item"]
 # Nodes further out hold next to no weight, and may ask for more animals than any grid has.
 _NODES, _OPEN_NODES = 15, 7
 _REACH = 3**0.5  # matches a normal's fourth moment
+_MOST_CELLS = 1 << 22  # of sums by draws, in one solve
 
 
 class Averages(NamedTuple):
@@ -75,17 +77,21 @@ def loadings(integral: Integral, found: Averages, name: str, owner: _Owner, weig
     """How weighted sums of a quantity depend on the draws."""
     slopes, reach = np.nan_to_num(found.slopes[name]), integral.mode.reach
     by_item = runs_matrix(slopes, owner, reach.shape[0])
-    return (sparse.csr_array(weights) @ by_item @ reach).toarray()
+    return sparse.csr_array(sparse.csr_array(weights) @ by_item @ reach)
 
 
-def covariance(
+def spreads(
     integral: Integral, found: Averages, name: str, owner: _Owner, weights: Any
-) -> Float[np.ndarray, "sum sum"]:
-    """The covariance that the effects give to weighted sums of a quantity."""
-    linear, weights = loadings(integral, found, name, owner, weights), sparse.csr_array(weights)
-    rest = weights @ sparse.diags_array(np.nan_to_num(found.residual[name])) @ weights.T
-    if integral.nodes is None:
-        return np.asarray(linear @ integral.mode.precision.solve(linear.T) + rest.toarray())
-    points, chance = integral.nodes
-    spread = (chance * (points - integral.mean) ** 2).sum(axis=0)
-    return np.asarray((linear * spread) @ linear.T + rest.toarray())
+) -> tuple[Float[np.ndarray, " sum"], Float[np.ndarray, " sum"]]:
+    """What the effects give to each weighted sum: variance, and covariance with the first."""
+    linear = loadings(integral, found, name, owner, weights)
+    own, shared = independent_spreads(weights, np.nan_to_num(found.residual[name]))
+    if integral.nodes is not None:
+        points, chance = integral.nodes
+        spread = (chance * (points - integral.mean) ** 2).sum(axis=0)
+        variance, with_first = independent_spreads(linear, spread)
+        return own + variance, shared + with_first
+    solve, lot = integral.mode.precision.solve, max(_MOST_CELLS // linear.shape[1], 1)
+    lots = (linear[i : i + lot].toarray().T for i in range(0, linear.shape[0], lot))
+    variance = np.concatenate([(x * solve(x)).sum(axis=0) for x in lots])
+    return own + variance, shared + (linear @ solve(linear[[0]].toarray().T))[:, 0]

@@ -13,7 +13,15 @@ from jaxmix._errors import ModelError
 from jaxmix._likelihood import latent, visits
 from jaxmix._likelihood.binding import Binding
 from jaxmix._likelihood.coefficients import Vector
-from jaxmix._likelihood.engine import Engine, Objective, Quantity, Sums, Truncation, Weights
+from jaxmix._likelihood.engine import (
+    Engine,
+    Objective,
+    Quantity,
+    Sums,
+    Truncation,
+    Weights,
+    independent_spreads,
+)
 from jaxmix._likelihood.mixed import averages
 from jaxmix._likelihood.mixed.integral import Integral
 from jaxmix._likelihood.mixed.marginal import Marginal, surface_for
@@ -148,13 +156,12 @@ class MixedEngine:
         """Weighted sums of what each item has at given effects, perhaps with a variance."""
         found, variance = self._averages(theta, function, owner), f"{name}_variance"
         mean = weights @ np.nan_to_num(found.mean[name])
-        covariance = averages.covariance(self.at(theta), found, name, owner, weights)
-        if variance in found.mean:
-            own = weights @ sparse.diags_array(np.nan_to_num(found.mean[variance])) @ weights.T
-            covariance += sparse.csr_array(own).toarray()
+        own = np.nan_to_num(found.mean.get(variance, np.zeros(len(owner))))
+        by_effects = averages.spreads(self.at(theta), found, name, owner, weights)
+        spread, with_first = map(np.add, by_effects, independent_spreads(weights, own))
         moved = (self._averages(theta + x, function, owner) for x in _STEP * np.eye(len(theta)))
         gradient = [(weights @ np.nan_to_num(x.mean[name]) - mean) / _STEP for x in moved]
-        return Sums(mean, covariance.diagonal(), np.array(gradient).T, covariance[0])
+        return Sums(mean, spread, np.array(gradient).T, with_first)
 
     def sums(self, theta: Vector, weights: Weights, quantity: Quantity) -> Sums:
         if self.binding.model.abundance is None:
@@ -169,10 +176,9 @@ class MixedEngine:
         loadings = averages.loadings(integral, found, quantity, self._owner, weights)
         gradient = loadings @ integral.moves
         gradient[:, : given.gradient.shape[1]] += given.gradient
-        covariance = averages.covariance(integral, found, quantity, self._owner, weights)
+        variance, with_first = averages.spreads(integral, found, quantity, self._owner, weights)
         mean = weights @ np.nan_to_num(found.mean[quantity])
-        variance = given.variance + covariance.diagonal()
-        return Sums(mean, variance, gradient, given.with_first + covariance[0])
+        return Sums(mean, given.variance + variance, gradient, given.with_first + with_first)
 
     def _of_rows(self, theta: Vector, weights: Any) -> Sums:
         def function(binding: Binding, at: Vector) -> dict[str, np.ndarray]:
