@@ -29,6 +29,7 @@ BENCHMARKS = {
     "command": (closed.command, True),
     "drifting": (open_models.drifting, False),
     "bbs": (open_models.bbs, True),
+    "results": (open_models.results, True),
     "tits": (open_models.tits, True),
     "gradient": (open_models.gradient, True),
     "continental": (open_models.continental, False),

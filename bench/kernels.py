@@ -120,6 +120,10 @@ def _tenfold() -> dict[str, tuple[float, float, int]]:
         _, counts, truth = _simulated(model, jm.survey_design(300, steps + 1), **logs)
         return jm.fit(model, counts, fixed=truth).by_period
 
+    def by_site(count: int) -> Callable[[], Any]:
+        found = jm.fit(closed.model(), read(surveys.closed(count, 0)))
+        return lambda: (found.site_abundance(), found.total_by("site"))
+
     # Each kind of work at a size, that size, and what the mathematics asks for ten times it.
     work = {
         "Closed pass, 50,000 sites": (
@@ -128,6 +132,7 @@ def _tenfold() -> dict[str, tuple[float, float, int]]:
         "Open pass, 300 sites": (lambda x: steady(x, 20), 300, 10),
         "Open pass, 20 years": (lambda x: steady(300, x), 20, 10),
         "Totals by period, 20 years": (totals, 20, 10),
+        "Each site's abundance and total, 50,000 sites": (by_site, 50_000, 10),
         "Closed pass, bound 100": (lambda x: _pass(closed.model(), sites, None, x), 100, 10),
         "Open value, bound 125": (
             lambda x: functools.partial(jm.loglik, *small, max_abundance=x), 125, 100

@@ -1,6 +1,7 @@
 """Open models."""
 
 import functools
+import time
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -122,6 +123,49 @@ def bbs() -> None:
         600,
         visit_covariates=["wind", "first_run"],
     )
+
+
+def _results() -> tuple[dict[str, list[float]], float]:
+    import jax
+
+    import jaxmix as jm
+
+    jax.config.update("jax_enable_compilation_cache", False)
+    warnings.simplefilter("ignore", jm.DataWarning)
+    counts, times, found = read(surveys.wood_thrush()), dict[str, list[float]](), {}
+    calls = {
+        "fit": lambda: jm.fit(model(BBS), counts, progress=False),
+        "by_period, total and trend": lambda: [
+            getattr(found["fit"], name)() for name in ("by_period", "total", "trend")
+        ],
+        "site_abundance": lambda: found["fit"].site_abundance(),
+        "forecast(5)": lambda: found["fit"].forecast(5),
+    }
+    for name, call in [*calls.items()] * 2:
+        began = time.perf_counter()
+        found[name] = call()
+        times.setdefault(name, []).append(time.perf_counter() - began)
+    summed = found["site_abundance"]["mean"].groupby(level=1).sum()
+    return times, float((found["by_period, total and trend"][0]["total"] / summed - 1).abs().max())
+
+
+def results() -> None:
+    """What is asked of the Wood Thrush's fit, beside the time of the fit itself."""
+    times, gap = fresh(_results)
+    whole = times.pop("fit")
+    for name, pair in times.items():
+        for call, own, fit in zip(("first", "later"), pair, whole, strict=True):
+            agreement = f"totals within {gap:.0e} of the sites' sums" if "total" in name else "-"
+            against, ratio = f"the fit {shown(fit)}", f"{own / fit:.1f}x the time"
+            line(
+                f"Wood Thrush, {name}, {call} call",
+                shown(own),
+                against,
+                ratio,
+                "-",
+                None,
+                agreement,
+            )
 
 
 def tits() -> None:
