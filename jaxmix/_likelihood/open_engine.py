@@ -242,13 +242,13 @@ class OpenEngine:
     def ahead(self, steps: Mapping[str, StepTable], sites: np.ndarray) -> Outlook:
         """Some sites over these steps, which go on from the study's into later periods."""
         length = next(iter(steps.values())).shape[2]
-        series = Series(self.binding, np.where(sites, length, -1), steps, onward=True)
+        series = Series(self.binding, np.where(sites, length, -1), steps)
         least = _ROOMY if len(series.sites) * length <= _SMALL else 0
         return Outlook(series, functools.partial(self._run, least=least))
 
     @functools.cached_property
     def _outlook(self) -> Outlook:
-        series = Series(self.binding, self.binding.reach, step_tables(self.binding), onward=True)
+        series = Series(self.binding, self.binding.reach, step_tables(self.binding))
         return Outlook(series, self._run)
 
     def moments(self, theta: Vector) -> dict[str, np.ndarray]:

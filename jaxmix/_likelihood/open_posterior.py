@@ -104,7 +104,7 @@ class Outlook:
         self, theta: Vector, weights: Weights, quantity: Quantity, level: float | None = None
     ) -> tuple[Sums, dict[str, np.ndarray]]:
         """As `Engine.sums`. With a `level`, the same pass gives the `posterior` of N too."""
-        series, rows = self.series, sparse.csr_array(weights)
+        series, rows = self.series.for_responses(), sparse.csr_array(weights)
         first = rows[[0]].toarray().reshape(-1, series.periods)
         tail = None if level is None else (1 - level) / 2
 

@@ -1,5 +1,6 @@
 """An open model's data by site and time, ready to be dealt into chunks."""
 
+import copy
 from collections.abc import Mapping
 from typing import Any
 
@@ -35,12 +36,9 @@ def step_tables(binding: Binding) -> dict[str, StepTable]:
 
 
 class Series:
-    """Each site's chain from its first period to `last`; a site at -1 is left out.
+    """Each site's chain from its first period to `last`; a site at -1 is left out."""
 
-    If it is `onward`, its programs may carry tangents forwards, and so keep more of each step.
-    """
-
-    _onward = True  # for a pickle that has none
+    _onward = 0  # the tangents that are carried forwards, and kept at each step
 
     def __init__(
         self,
@@ -48,9 +46,8 @@ class Series:
         last: Int[np.ndarray, " site"],
         steps: Mapping[str, StepTable],
         spans: Spans | None = None,
-        onward: bool = False,
     ) -> None:
-        self._spans, self._onward = spans or binding.coefficients.spans, onward
+        self._spans = spans or binding.coefficients.spans
         dynamics, predictors = binding.model.dynamics, binding.coefficients.predictors
         assert dynamics is not None
         self.binding, self.last, self.generations = binding, last, dynamics.generations
@@ -157,8 +154,13 @@ class Series:
         cost = footprint.of_open(
             self.binding, width, self.steps, set(self._steps), self.shared, self.lasting
         )
-        tangents = (self.binding.coefficients.n_fixed + 1) * self._onward
-        return cost._replace(by_step=cost.by_step + tangents * width)
+        return cost._replace(by_step=cost.by_step + self._onward * width)
+
+    def for_responses(self) -> "Series":
+        """The same, with the `cost` of `Open.responses`."""
+        new = copy.copy(self)
+        new._onward = self.binding.coefficients.n_fixed + 1
+        return new
 
     def model(self, width: int, segment: int = 0, lattice: Lattice | None = None) -> Open:
         """The model on a grid of this width."""
