@@ -47,6 +47,12 @@ class Sums(NamedTuple):
         return cls(rows @ mean, own, rows @ gradient, with_first)
 
 
+def group_weights(group: np.ndarray, size: int) -> sparse.csr_array:
+    """Weights that add up the members of each group. Those below 0 are in none."""
+    inside = np.flatnonzero(group >= 0)
+    return sparse.csr_array((np.ones(len(inside)), (group[inside], inside)), (size, len(group)))
+
+
 def independent_spreads(weights: Weights, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The variance of each weighted sum of independent terms, and its covariance with the first."""
     rows = sparse.csr_array(weights)

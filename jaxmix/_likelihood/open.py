@@ -273,13 +273,11 @@ class Open(eqx.Module):
         # On either route, the quantity is the last statistic.
         kept, summaries = found.summaries
         within = route.bends(kept)[:, :, -1]
-        moves = (within[..., None] * slopes.strengths).sum(axis=2) + found.statistics_behind[
-            ..., -1
-        ]
+        moves = (within[..., None] * slopes.strengths).sum(axis=2)
+        moves += found.statistics_behind[..., -1]
         moves = moves.at[..., carried].add(found.statistics_ahead[..., -1])
-        own = Responses(
-            route.means(kept)[..., -1], within[..., -1], moves[..., :-1], moves[..., -1]
-        )
+        mean, variance = route.means(kept)[..., -1], within[..., -1]
+        own = Responses(mean, variance, moves[..., :-1], moves[..., -1])
         return self._value(chunk, drivers, found.loglik), found._replace(summaries=summaries), own
 
     def derivatives(self, theta: Theta, chunk: Chunk) -> Derivatives:

@@ -9,7 +9,7 @@ import pandas as pd
 from jaxmix._arguments import critical_value
 from jaxmix._errors import DataError, ModelError, counted, quoted
 from jaxmix._likelihood.binding import Binding
-from jaxmix._likelihood.engine import Quantity, Sums, Weights
+from jaxmix._likelihood.engine import Quantity, Sums, Weights, group_weights
 from jaxmix._results import selection
 from jaxmix._results.abundance import ALLOWING
 from jaxmix._results.estimate import Estimate, each_above, with_means
@@ -43,7 +43,7 @@ def period_weights(
         chosen = selection.estimable(binding, chosen & routed)
     quantity = selection.quantity(binding, exposed, chosen)
     present = np.unique((period := binding.populations.period)[chosen])
-    weights = selection.members(np.where(chosen, present.searchsorted(period), -1), len(present))
+    weights = group_weights(np.where(chosen, present.searchsorted(period), -1), len(present))
     return weights, periods[present], quantity
 
 

@@ -9,10 +9,11 @@ import pandas as pd
 from jaxmix._arguments import critical_value
 from jaxmix._display import as_html
 from jaxmix._errors import counted
+from jaxmix._likelihood.engine import group_weights
 from jaxmix._likelihood.open_engine import OpenEngine
 from jaxmix._likelihood.series import step_tables
 from jaxmix._output import Tabular, tidy
-from jaxmix._results import projection, selection
+from jaxmix._results import projection
 from jaxmix._results.change import totals_table
 from jaxmix._results.future import future
 from jaxmix._results.solution import Solution
@@ -59,7 +60,7 @@ def forecast(solution: Solution, ahead: Any, newdata: Any, sites: Any, level: fl
         tables[name][:, later.steps.site, later.steps.period] = columns
     outlook, (every, chosen) = engine.ahead(tables, later.wanted), later.populations
     beyond = every.period - (len(later.periods) - ahead)
-    weights = selection.members(np.where(chosen, beyond, -1), ahead)
+    weights = group_weights(np.where(chosen, beyond, -1), ahead)
     sums, posterior = outlook.sums(solution.theta, weights, "mean", level)
     table = {name: x[chosen] for name, x in posterior.items()}
     table["extinction"] = 1 - table.pop("occurrence")

@@ -9,7 +9,7 @@ from jaxtyping import Int
 from jaxmix._errors import DataError, DataWarning, ModelError, counted, suggestion, warn
 from jaxmix._likelihood.binding import Binding
 from jaxmix._likelihood.conditional_engine import ConditionalEngine
-from jaxmix._likelihood.engine import Quantity
+from jaxmix._likelihood.engine import Quantity, group_weights
 from jaxmix._likelihood.mixed.engine import MixedEngine
 from jaxmix._results import selection
 from jaxmix._results.solution import Solution
@@ -80,5 +80,5 @@ def sums(solution: Solution, groups: Groups, quantity: Quantity) -> tuple[np.nda
         seen = np.bincount(groups.of_row[rows], binding.tally.total[rows], size)
         return seen, *engine.by_group(solution.theta, groups.of_row, size)
     assert groups.of_population is not None
-    weights = selection.members(groups.of_population, size)
+    weights = group_weights(groups.of_population, size)
     return weights @ binding.seen, *engine.sums(solution.theta, weights, quantity)[:3]

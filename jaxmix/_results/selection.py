@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from jaxmix._errors import DataError, DataWarning, ModelError, counted, listing, quoted, warn
 from jaxmix._likelihood.binding import Binding
@@ -68,12 +67,6 @@ def estimable(binding: Binding, chosen: np.ndarray) -> np.ndarray:
     if not (chosen & binding.known).any():
         raise DataError("None of the sites asked for has an estimate of abundance.")
     return chosen & binding.known
-
-
-def members(group: np.ndarray, size: int) -> sparse.csr_array:
-    """Weights that add up the populations of each group. Those at -1 are in none."""
-    inside = np.flatnonzero(group >= 0)
-    return sparse.csr_array((np.ones(len(inside)), (group[inside], inside)), (size, len(group)))
 
 
 def quantity(binding: Binding, exposed: bool, chosen: np.ndarray) -> Quantity:

@@ -23,12 +23,12 @@ REGULATED = work.TRUTH | {
 }
 
 
-def least_budget(job):
+def least_budget(job, hot=True):
     """Follow the refusals up from next to nothing."""
     budget, refusals = 1000, 0
     while True:
         try:
-            with jm.using(memory=budget), programs.recorded() as calls:
+            with jm.using(memory=budget), programs.recorded(hot) as calls:
                 return budget, refusals, job(), calls
         except jm.MemoryBudgetError as error:
             assert calls == [], "it was refused halfway"
@@ -59,13 +59,11 @@ def test_a_long_series_goes_in_segments_within_the_amount_that_was_asked_for():
 def test_so_do_its_totals_by_period_however_many_there_are():
     counts = jm.simulate(LONG, jm.survey_design(3, 150, 2), REGULATED, seed=1)
     fit = jm.fit(LONG, counts, start=REGULATED, max_abundance=31)
-    budget, _, table, _ = least_budget(fit.by_period)
-    with jm.using(memory=budget), programs.recorded(hot=False) as calls:
-        fit.by_period()
-    assert (calls[-1].name, jax.tree.map(lambda x: x, calls[-1].args[0]).segment) == (
-        "_responses",
-        12,
-    )
+    budget, _, table, calls = least_budget(fit.by_period, hot=False)
+    model = jax.tree.map(lambda x: x, calls[-1].args[0])
+    assert (calls[-1].name, model.segment) == ("_responses", 12)
+    # It keeps tangents at each step, and the sites' own table does not.
+    assert budget > least_budget(fit.site_abundance, hot=False)[0]
     assert calls[-1].working_bytes() < budget / 2
     np.testing.assert_allclose(table, fit.by_period(), rtol=1e-8)
 

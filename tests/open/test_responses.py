@@ -1,5 +1,6 @@
 """Sums of N over sites: their means, variances and gradients, which one pass gives for all."""
 
+import jax
 import numpy as np
 import programs
 import pytest
@@ -60,6 +61,9 @@ def test_a_forecast_is_one_program():
     with programs.recorded(hot=False) as calls:
         forecast = fit.forecast(2)
     assert {x.name for x in calls} - {"_log_seen"} == {"_responses"}
+    # A small one sets out on a wide grid, so as not to compile again for each that it outgrows.
+    models = [jax.tree.map(lambda x: x, x.args[0]) for x in calls if x.name == "_responses"]
+    assert {x.width for x in models} == {128}
     assert_allclose(forecast.sites["mean"].groupby("year").sum(), forecast.totals["total"])
 
 

@@ -6,7 +6,6 @@ from typing import Any, NoReturn
 
 import numpy as np
 from jaxtyping import Float, Int
-from scipy import sparse
 
 from jaxmix import _batches
 from jaxmix._errors import ModelError
@@ -20,6 +19,7 @@ from jaxmix._likelihood.engine import (
     Sums,
     Truncation,
     Weights,
+    group_weights,
     independent_spreads,
 )
 from jaxmix._likelihood.mixed import averages
@@ -192,9 +192,7 @@ class MixedEngine:
         self, theta: Vector, group: Int[np.ndarray, " row"], size: int
     ) -> tuple[Float[np.ndarray, " group"], Float[np.ndarray, " group"], np.ndarray]:
         """As `ConditionalEngine.by_group`."""
-        rows = np.flatnonzero(group >= 0)
-        weights = sparse.csr_array((np.ones(len(rows)), (group[rows], rows)), (size, len(group)))
-        found = self._of_rows(theta, weights)
+        found = self._of_rows(theta, group_weights(group, size))
         return found.mean, found.variance, found.gradient
 
     def chance_seen(self, theta: Vector, weights: Float[np.ndarray, "sum population"]) -> Sums:
