@@ -1,5 +1,7 @@
 """The `Surface` of an open model."""
 
+import itertools
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple, final
 
 import jax
@@ -148,6 +150,9 @@ class OpenSurface:
             slopes[name] = np.bincount(at, values, len(x) + 1)[1:]
         by_site = np.where(self.series.last >= 0, found.by_site(lambda x: x.by_site), 0)
         return Scores(by_site, slopes, found.lost)
+
+    def each(self, jobs: Iterable[tuple[Eta, np.ndarray | None]]) -> Iterator[Scores]:
+        return itertools.starmap(self, jobs)
 
     def settle(self, eta: Eta, narrowing: bool = False) -> bool:
         changed, self._runner = False, self._runner or self._first(eta)

@@ -6,7 +6,8 @@ independent units: closed populations, the sites of an open model, or the rows o
 
 import abc
 import functools
-from collections.abc import Mapping
+import itertools
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple, Protocol, final
 
 import equinox as eqx
@@ -16,6 +17,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxmix._compile import Resident, flattened, hot, placed
+from jaxmix._hardware import layout, memory
 from jaxmix._kernels.special import pairwise_sum
 from jaxmix._likelihood import conditional, packing
 from jaxmix._likelihood.binding import Binding
@@ -28,6 +30,10 @@ from jaxmix._pickles import filling
 _Data = Array | np.ndarray
 Eta = Mapping[str, Float[_Data, " _row"]]
 Places = Mapping[str, Int[_Data, "..."]]  # rows of each predictor, with -1 for padding
+
+# On a small survey a call costs more than its work, so one call takes several sets of predictors.
+_ROWS_AT_ONCE, _MOST_AT_ONCE = 1 << 15, 21
+_COPIES = 50  # of the data, in the working memory of one set
 
 
 class Scores(NamedTuple):
@@ -134,6 +140,9 @@ class Surface(Protocol):
     def __call__(self, eta: Eta, only: np.ndarray | None = None) -> Scores:
         """The likelihood, on the bounds as they stand. Units not among `only` may be left out."""
 
+    def each(self, jobs: Iterable[tuple[Eta, np.ndarray | None]]) -> Iterator[Scores]:
+        """The same for several sets of arguments, of which few are held at once."""
+
     def settle(self, eta: Eta, narrowing: bool = False) -> bool:
         """Make the bounds on N wide enough here, and say whether that changed them."""
 
@@ -147,7 +156,9 @@ class Surface(Protocol):
         """The largest bound in use, or None for an exact sum."""
 
 
-_scores = hot(lambda pure, eta: pure(eta))
+@functools.partial(hot, tuning="small")
+def _scores(pure: Pure, etas: Eta, count: Any) -> Scores:
+    return layout.mapped(pure, etas, _COPIES * memory.stored_bytes(pure), count)  # type: ignore[no-any-return]
 
 
 class Direct:
@@ -159,8 +170,19 @@ class Direct:
     __setstate__ = filling(_resident=lambda _: Resident())
 
     def __call__(self, eta: Eta, only: np.ndarray | None = None) -> Scores:
-        argument = self._resident(lambda: flattened(placed(self._pure)))
-        return _scores(argument, dict(eta))  # type: ignore[no-any-return]
+        return next(self.each([(eta, only)]))
+
+    def each(self, jobs: Iterable[tuple[Eta, np.ndarray | None]]) -> Iterator[Scores]:
+        argument, etas = self._resident(lambda: flattened(placed(self._pure))), (x for x, _ in jobs)
+        for first in etas:
+            size = min(max(_ROWS_AT_ONCE // sum(map(len, first.values())), 1), _MOST_AT_ONCE)
+            own = [first, *itertools.islice(etas, size - 1)]
+            stacked = {name: np.zeros((size, len(x))) for name, x in first.items()}
+            for name, x in stacked.items():
+                x[: len(own)] = [eta[name] for eta in own]
+            by_unit, slopes, lost = _scores(argument, stacked, len(own))
+            for i in range(len(own)):
+                yield Scores(by_unit[i], {name: x[i] for name, x in slopes.items()}, lost[i])
 
     def settle(self, eta: Eta, narrowing: bool = False) -> bool:
         return False

@@ -9,6 +9,7 @@ from jaxtyping import Float
 from jaxmix._compile import doubled
 from jaxmix._hardware import settings
 from jaxmix._likelihood.engine import Engine, Objective, OutOfRoom
+from jaxmix._likelihood.secant import Secant
 from jaxmix._optimise import rounding
 from jaxmix._optimise.newton import NewtonState, is_settled, trust_region_newton
 
@@ -71,6 +72,14 @@ def climb(
     a `known` summit ends there. A `trusting` one takes its last, short step without
     looking, and keeps the curvature from where that step began: it could take a ridge for a peak.
     """
+    if isinstance(objective, Secant) and objective.scout is not None and free.size:
+        scouted = climb(objective.scout, start, free, watch, known)
+        if scouted.cramped or not np.isfinite(scouted.loglik):
+            return scouted
+        if scouted.settled and known and (best := highest(known)).loglik > scouted.loglik - BETTER:
+            return best
+        # Between measurements a secant's curvature is a guess, and would give wrong errors.
+        start, trusting = scouted.theta, False
     own = Climb(start, free, watch, known, trusting)
     while own.summit is None:
         try:

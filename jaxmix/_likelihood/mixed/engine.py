@@ -25,7 +25,7 @@ from jaxmix._likelihood.engine import (
 from jaxmix._likelihood.mixed import averages
 from jaxmix._likelihood.mixed.integral import Integral
 from jaxmix._likelihood.mixed.marginal import Marginal, surface_for
-from jaxmix._likelihood.secant import Secant
+from jaxmix._likelihood.secant import Scout, Secant
 from jaxmix._likelihood.surface import Pure
 
 _SETS, _COPIES = 256, 8  # of effects, and of N for each
@@ -49,7 +49,9 @@ class MixedEngine:
 
     def objective(self, free: np.ndarray | None = None) -> Objective:
         free = np.eye(len(self.binding.coefficients.names)) if free is None else free
-        return Secant(self.marginal.ascent(), free, central=self.binding.steps is None)
+        ascent = self.marginal.ascent()
+        scout = Scout(ascent, free, self.marginal.sketch)
+        return Secant(ascent, free, central=self.binding.steps is None, scout=scout)
 
     def at(self, theta: Vector) -> Integral:
         """The integral over the effects."""

@@ -60,7 +60,7 @@ class Integral:
         size, (offsets, weights) = len(mode.draws), roots_hermitenorm(count)
         sd = np.sqrt(mode.precision.entries(np.arange(size), np.arange(size)))
         points = mode.draws + offsets[:, None] * sd
-        found = [local(mode.theta, (mode.reach @ x)[:, None]) for x in points]
+        found = list(local.each((mode.theta, x[:, None], 0) for x in (mode.reach @ points.T).T))
         # Far out, a likelihood can be beyond floating point, and then has no weight.
         sound = np.array([np.isfinite(x.by_unit + x.by_slot[:, 0]) for x in found])
         by_unit = np.where(sound, [x.by_unit for x in found], -np.inf)
@@ -103,10 +103,14 @@ class Integral:
         local, mode = self.local, self.mode
         size, by_slot = _STEP_IN_SINGLE if self.single else _STEP, np.zeros_like(mode.slots)
         by_row = {name: np.zeros_like(x) for name, x in mode.slope.by_row.items()}
-        for least, axis in enumerate(np.moveaxis(self.roots, 2, 0), 1):
-            length = np.linalg.norm(axis, axis=1)
-            step = size * axis / np.maximum(length, 1e-300)[:, None]
-            ahead, behind = (local(mode.theta, mode.slots + x, least) for x in (step, -step))
+        axes = np.moveaxis(self.roots, 2, 0)
+        lengths = np.linalg.norm(axes, axis=2)
+        moves = (
+            (0, size * axis / np.maximum(lengths[i], 1e-300)[:, None], i + 1)
+            for i, axis in enumerate(axes)
+        )
+        sides = local.either_side(mode.theta, mode.slots, moves)
+        for length, (ahead, behind) in zip(lengths, sides, strict=True):
             weight = self._unit_stretch * (length / size) ** 2 / 2
             by_slot += weight[:, None] * (ahead.by_slot + behind.by_slot - 2 * mode.slope.by_slot)
             for name, here in mode.slope.by_row.items():
@@ -148,11 +152,17 @@ class Integral:
     def moves(self) -> Float[np.ndarray, "draw coef"]:
         """How the effects at the mode change with `theta`, in units of the draws as they stand."""
         local, mode = self.local, self.mode
-        pulls = [mode.reach.T @ local.pulls(mode.theta, mode.slots)]
+        pulls = [mode.reach.T @ local.pulls(mode.theta, mode.slots)[0]]
         pulls += [
             (x + x.T) @ mode.draws[:, None] for _, x in growths(local.coefficients, mode.theta)
         ]
         return mode.precision.solve(np.hstack(pulls))
+
+    def sketch(self) -> Float[np.ndarray, "fixed fixed"]:
+        """The Hessian in the fixed coefficients, without that of the log determinant."""
+        by_slot, given = self.local.pulls(self.mode.theta, self.mode.slots)
+        pulls = self.mode.reach.T @ by_slot
+        return np.asarray((given + given.T) / 2 + pulls.T @ self.mode.precision.solve(pulls))
 
     def sample(self, count: int, random: np.random.Generator) -> Float[np.ndarray, "copy draw"]:
         """Draws from the normal form of the posterior, in pairs on either side of its mean."""

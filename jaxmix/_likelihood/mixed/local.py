@@ -5,6 +5,8 @@ gets a slot there. Units are independent, so moving one slot at all of them at o
 of every unit's Hessian, and the number of passes does not grow with the sites or the levels.
 """
 
+import functools
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -102,36 +104,63 @@ class Local:
         eta = self.coefficients.linear(theta)
         return eta | {name: eta[name] + x @ slots.ravel() for name, x in self._to_rows.items()}
 
-    def __call__(self, theta: Vector, slots: Slots, least: int = 0) -> Slope:
-        """The likelihood, perhaps without the units that have fewer slots than `least`."""
-        only = self.taken >= least
-        by_unit, by_row, lost = self.surface(
-            self.predictors(theta, slots), None if only.all() else only
+    def __call__(self, theta: Vector, slots: Slots) -> Slope:
+        """The likelihood."""
+        return next(self.each([(theta, slots, 0)]))
+
+    def each(self, jobs: Iterable[tuple[Vector, Slots, int]]) -> Iterator[Slope]:
+        """The same at several places, perhaps without the units of fewer than so many slots."""
+        arguments = (
+            (self.predictors(theta, slots), self.taken >= least if least > self._fewest else None)
+            for theta, slots, least in jobs
         )
-        by_slot = sum(x @ by_row[name] for name, x in self._to_slots.items())
-        return Slope(by_unit, np.reshape(by_slot, slots.shape), by_row, lost)
+        for by_unit, by_row, lost in self.surface.each(arguments):
+            by_slot = sum(x @ by_row[name] for name, x in self._to_slots.items())
+            yield Slope(by_unit, np.reshape(by_slot, (self.units, self.width)), by_row, lost)
+
+    @functools.cached_property
+    def _fewest(self) -> int:
+        return int(self.taken.min())
+
+    def either_side(
+        self, theta: Vector, slots: Slots, moves: Iterable[tuple[Any, Any, int]]
+    ) -> Iterator[tuple[Slope, Slope]]:
+        """`each`, ahead of and behind a place, for moves of `theta` and of the slots."""
+        found = self.each(
+            (theta + side * step, slots + side * shift, least)
+            for step, shift, least in moves
+            for side in (1, -1)
+        )
+        return zip(found, found, strict=True)
 
     def curvature(self, theta: Vector, slots: Slots) -> Float[np.ndarray, "unit slot slot"]:
         """The negative Hessian of each unit's log-likelihood."""
-        columns = [
-            self(theta, slots - step, least).by_slot - self(theta, slots + step, least).by_slot
-            for least, step in enumerate(_step() * np.eye(self.width), 1)
-        ]
+        moves = ((0, x, least) for least, x in enumerate(_step() * np.eye(self.width), 1))
+        columns = [b.by_slot - a.by_slot for a, b in self.either_side(theta, slots, moves)]
         found = np.stack(columns, axis=2) / (2 * _step())
         return np.asarray((found + found.swapaxes(1, 2)) / 2)
+
+    def _change(self, ahead: Slope, behind: Slope) -> Vector:
+        change = {name: x - behind.by_row[name] for name, x in ahead.by_row.items()}
+        return self.coefficients.pulled_back(change)
 
     def mixed(self, theta: Vector, slots: Slots, along: Slots) -> Vector:
         """How the gradient in `theta` changes along a move of the slots."""
         step = _step() / max(np.abs(along).max(), 1e-300)
-        ahead, behind = (self(theta, slots + x * along).by_row for x in (step, -step))
-        change = {name: ahead[name] - behind[name] for name in ahead}
-        return self.coefficients.pulled_back(change) / (2 * step)
+        (sides,) = self.either_side(theta, slots, [(0, step * along, 0)])
+        return self._change(*sides) / (2 * step)
 
-    def pulls(self, theta: Vector, slots: Slots) -> Float[np.ndarray, "slot fixed"]:
-        """How the gradient in every slot changes with each fixed coefficient."""
-        steps = _step() * np.eye(len(theta))[: self.coefficients.n_fixed]
-        found = [self(theta + x, slots).by_slot - self(theta - x, slots).by_slot for x in steps]
-        return np.reshape(found, (len(steps), slots.size)).T / (2 * _step())
+    def pulls(
+        self, theta: Vector, slots: Slots
+    ) -> tuple[Float[np.ndarray, "slot fixed"], Float[np.ndarray, "fixed fixed"]]:
+        """How the gradients in every slot and fixed coefficient change with each of the latter."""
+        size = self.coefficients.n_fixed
+        by_slot, by_fixed = np.zeros((slots.size, size)), np.zeros((size, size))
+        moves = ((x, 0, 0) for x in _step() * np.eye(len(theta))[:size])
+        for i, (ahead, behind) in enumerate(self.either_side(theta, slots, moves)):
+            by_slot[:, i] = (ahead.by_slot - behind.by_slot).ravel()
+            by_fixed[:, i] = self._change(ahead, behind)[:size]
+        return by_slot / (2 * _step()), by_fixed / (2 * _step())
 
     def shared_levels(self) -> np.ndarray | None:
         """Each unit's one draw, or -1, if the likelihood is a product of single integrals."""

@@ -1,10 +1,13 @@
 """The integrated likelihood from point to point: its warm starts, its bounds and its nodes."""
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from jaxmix._arguments import whole_number
+from jaxmix._batches import single_blas
 from jaxmix._errors import ModelError
 from jaxmix._hardware import settings
 from jaxmix._likelihood.binding import Binding
@@ -19,6 +22,7 @@ from jaxmix._likelihood.surface import Surface, closed_surface, conditional_surf
 
 _NODES, _OPEN_NODES, MOST_NODES = 21, 11, 200
 _ACCURACY = 1e-4  # of the log-likelihood, as judged by twice the nodes
+_SMALL_MATRIX = 2000
 
 
 def surface_for(binding: Binding, max_abundance: int | None, apart: bool = False) -> Surface:
@@ -69,11 +73,13 @@ class Marginal:
         if near is None:
             local.surface.settle(local.coefficients.linear(theta))
         mode = None if near is None else near.mode
-        with np.errstate(all="ignore"):
+        with self._working():
             while (mode := find_mode(local, theta, mode)) is not None:
                 found = Integral(local, mode, self.nodes)
                 if close or not self._widened(found, narrowing):
                     break
+                # The mode would narrow again what the outer nodes have widened, without end.
+                narrowing = False
             else:
                 return None
         if not np.isfinite(found.value):
@@ -82,6 +88,13 @@ class Marginal:
         if self._best is None or (found.value > self._best.value - 1e-6 and not close):
             self._best = found
         return found
+
+    @contextlib.contextmanager
+    def _working(self) -> Iterator[None]:
+        """NumPy and SciPy have a BLAS each, whose threads hold each other up on small matrices."""
+        small = len(self.local.partition.rest) <= _SMALL_MATRIX
+        with np.errstate(all="ignore"), single_blas if small else contextlib.nullcontext():
+            yield
 
     def _widened(self, found: Integral, narrowing: bool) -> bool:
         local, mode = self.local, found.mode
@@ -109,10 +122,17 @@ class Marginal:
                 return np.nan, 0 * theta
             if found.value > best:
                 best, gain = found.value, found.value - best
-            with np.errstate(all="ignore"):
+            with self._working():
                 return float(found.value), found.gradient
 
         return function
+
+    def sketch(self, theta: Vector) -> np.ndarray:
+        """`Integral.sketch`, at a point where there is an integral."""
+        found = self.at(theta)
+        assert found is not None
+        with self._working():
+            return found.sketch()
 
     def error(self, theta: Vector) -> float:
         """How much twice the nodes would change the log-likelihood; 0 for Laplace's method."""

@@ -34,8 +34,7 @@ def find_mode(local: Local, theta: Vector, near: Mode | None) -> Mode | None:
 
     A curvature costs two passes for each slot, so an old one is kept while it converges quickly.
     """
-    reach = local.reach(theta)
-    parts = split(reach, local.partition)
+    reach, parts, draws, precision = _outset(local, theta, near)
 
     def at(draws: np.ndarray) -> tuple[float, Slots, Slope]:
         slots = (reach @ draws).reshape(local.units, -1)
@@ -43,12 +42,6 @@ def find_mode(local: Local, theta: Vector, near: Mode | None) -> Mode | None:
         value = slope.by_unit.sum() - draws @ draws / 2
         return value if np.isfinite(value + slope.by_slot.sum()) else -np.inf, slots, slope
 
-    draws = np.zeros(reach.shape[1])
-    precision = None if near is None else _stepper(local, parts, near.curvature)
-    if near is not None and precision is not None:
-        # The mode that the earlier quadratic form would have at the new spreads.
-        pull = near.slope.by_slot + (near.curvature @ near.slots[..., None])[..., 0]
-        draws = precision.solve(reach.T @ pull.ravel())
     value, slots, slope = at(draws)
     if not np.isfinite(value):
         return None if near is None else find_mode(local, theta, None)
@@ -89,6 +82,22 @@ def find_mode(local: Local, theta: Vector, near: Mode | None) -> Mode | None:
     except np.linalg.LinAlgError:
         return None
     return Mode(theta, draws, reach, slots, slope, curvature, precision)
+
+
+def _outset(
+    local: Local, theta: Vector, near: Mode | None
+) -> tuple[Any, tuple[Any, Any], np.ndarray, Precision | None]:
+    """The reach, whole and `split`, with the draws and any precision to set out with."""
+    spreads = slice(local.coefficients.n_fixed, None)
+    if near is not None and np.array_equal(theta[spreads], near.theta[spreads]):
+        return near.reach, near.precision.reach, near.draws, near.precision
+    parts = split(reach := local.reach(theta), local.partition)
+    if near is None or (precision := _stepper(local, parts, near.curvature)) is None:
+        return reach, parts, np.zeros(reach.shape[1]), None
+    # The mode that the earlier quadratic form would have at the new spreads. Near a limit, the
+    # gradient needs the digits that this keeps of draws that are all but zero.
+    pull = near.slope.by_slot + (near.curvature @ near.slots[..., None])[..., 0]
+    return reach, parts, precision.solve(reach.T @ pull.ravel()), precision
 
 
 def _stepper(local: Local, parts: tuple[Any, Any], curvature: np.ndarray) -> Precision | None:

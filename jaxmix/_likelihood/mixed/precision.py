@@ -5,6 +5,7 @@ are eliminated first, all at once, which leaves a dense matrix for the rest. So 
 in the sites. SciPy has no sparse Cholesky factor that would do this for us.
 """
 
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -79,6 +80,11 @@ class Precision:
         places = (np.ones(first.shape[1]), (partition.first, np.arange(first.shape[1])))
         self._root = sparse.csr_array(places, shape=(len(self._shared), first.shape[1])) @ self._own
 
+    @property
+    def reach(self) -> tuple[Any, Any]:
+        """What `split` gave."""
+        return self._reach
+
     def solve(self, values: np.ndarray) -> np.ndarray:
         """The inverse, times a vector or a matrix."""
         return np.asarray(
@@ -110,14 +116,29 @@ class Precision:
         shared = first @ self._shared[self._partition.first]
         shared = (shared + rest @ self._shared[self._partition.rest]).reshape(units, width, -1)
         found = shared @ shared.swapaxes(1, 2)
-        own = sparse.coo_array(first @ self._own)
-        # With columns of its own for each unit, a product pairs no slots of different units.
-        codes = own.row // width * np.int64(own.shape[1]) + own.col
-        keys, column = np.unique(codes, return_inverse=True)
-        apart = sparse.csr_array((own.data, (own.row, column)), shape=(own.shape[0], len(keys)))
-        pairs = sparse.coo_array(apart @ apart.T)
-        found[pairs.row // width, pairs.row % width, pairs.col % width] += pairs.data
+        if not first.nnz:
+            return np.asarray(found)
+        # A slot loads on a few draws, and all those of a unit lie in one block.
+        (inverse, starts, places), counts = self._of_blocks(), np.diff(first.indptr)
+        loads = []
+        for k in range(counts.max()):
+            at = np.where(k < counts, first.indptr[:-1] + k, 0).reshape(units, width)
+            real, draw = (k < counts).reshape(units, width), first.indices[at]
+            loads.append((real * first.data[at], real * starts[draw], real * places[draw]))
+        for (left, start, _), (right, _, place) in itertools.product(loads, repeat=2):
+            found += left[:, :, None] * right[:, None] * inverse[start[:, :, None] + place[:, None]]
         return np.asarray(found)
+
+    def _of_blocks(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The blocks' inverses in a line; where each draw's row starts, and its place in a row."""
+        inverses, (starts, places) = [np.zeros(0)], np.zeros((2, self._own.shape[0]), int)
+        for members in self._partition.blocks:
+            size = members.shape[1]
+            starts[members.ravel()] = sum(map(len, inverses)) + size * np.arange(members.size)
+            places[members] = np.arange(size)
+            root = self._own[_pairs(members)].reshape(-1, size, size)
+            inverses.append((root @ root.mT).ravel())
+        return np.concatenate(inverses), starts, places
 
 
 def split(reach: Any, partition: Partition) -> tuple[Any, Any]:
@@ -130,13 +151,18 @@ def _dense(matrix: Any) -> np.ndarray:
     return np.asarray(matrix if isinstance(matrix, np.ndarray) else matrix.toarray())
 
 
+def _pairs(members: Int[np.ndarray, "block draw"]) -> tuple[np.ndarray, np.ndarray]:
+    """The row and the column of each entry of some blocks."""
+    size = members.shape[1]
+    return members.repeat(size, axis=1).ravel(), np.tile(members, size).ravel()
+
+
 def _block_root(matrix: Any, blocks: list[np.ndarray]) -> tuple[sparse.csr_array, float]:
     """For I + a matrix of blocks: a root of its inverse, and its log determinant."""
     matrix, log_determinant = sparse.csr_array(matrix), 0.0
     values, rows, columns = [np.zeros(0)], [np.arange(0)], [np.arange(0)]
     for members in blocks:
-        size = members.shape[1]
-        row, column = members.repeat(size, axis=1).ravel(), np.tile(members, size).ravel()
+        size, (row, column) = members.shape[1], _pairs(members)
         lower = np.linalg.cholesky(np.eye(size) + matrix[row, column].reshape(-1, size, size))
         log_determinant += 2 * float(np.log(lower.diagonal(axis1=1, axis2=2)).sum())
         upper: Bool[np.ndarray, " entry"] = row <= column
