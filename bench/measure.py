@@ -1,6 +1,7 @@
 """Timing in fresh processes, and the lines of the report."""
 
 import concurrent.futures
+import math
 import multiprocessing
 import resource
 import statistics
@@ -34,7 +35,10 @@ def fresh(function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def fits(
-    model: Callable[[], Any], tables: list[Callable[[], pd.DataFrame]], precision: Any = None
+    model: Callable[[], Any],
+    tables: list[Callable[[], pd.DataFrame]],
+    precision: Any = None,
+    nodes: int | None = None,
 ) -> list[Fitted]:
     """Fit one model to each table in turn. The first call compiles; later ones have new data."""
     import jax
@@ -47,7 +51,7 @@ def fits(
     for make in tables:
         counts = read(make())
         began = time.perf_counter()
-        fit = jm.fit(model(), counts, progress=False, precision=precision)
+        fit = jm.fit(model(), counts, progress=False, precision=precision, nodes=nodes)
         coef, se = fit.coef, fit.se
         seconds = time.perf_counter() - began
         found.append(
@@ -105,15 +109,19 @@ def line(
 
 
 def versus(work: str, ours: list[Fitted], theirs: list[Timed] | None, target: int | None) -> None:
-    """Print the ratio of median times on the same data, and how far the maxima differ."""
-    mine = statistics.median(fit.seconds for fit in ours)
+    """Print the ratio of median times on the data that both fit, and how far the maxima differ."""
     wanted = "-" if target is None else f"{target}x"
-    if theirs is None:
-        line(work, shown(mine), "-", "-", wanted, None, f"log-likelihood {ours[0].loglik:.3f}")
+    tried = [] if theirs is None else list(zip(ours, theirs, strict=True))
+    pairs = [(a, b) for a, b in tried if not math.isnan(b.loglik)]
+    failed = f"; unmarked failed on {n}" if (n := len(tried) - len(pairs)) else ""
+    if not pairs:
+        agreement = f"log-likelihood {ours[0].loglik:.3f}{failed}"
+        mine = statistics.median(fit.seconds for fit in ours)
+        line(work, shown(mine), "-", "-", wanted, None, agreement)
         return
-    peer = statistics.median(fit.seconds for fit in theirs)
-    gaps = [a.loglik - b.loglik for a, b in zip(ours, theirs, strict=True)]
-    agreement = f"log-likelihood {max(gaps, key=abs):+.1e}"
+    mine, peer = (statistics.median(x.seconds for x in each) for each in zip(*pairs, strict=True))
+    gaps = [a.loglik - b.loglik for a, b in pairs]
+    agreement = f"log-likelihood {max(gaps, key=abs):+.1e}{failed}"
     ratio = peer / mine
     line(
         work,

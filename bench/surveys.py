@@ -37,6 +37,17 @@ def closed(sites: int, seed: int) -> pd.DataFrame:
     return pd.DataFrame(table, copy=False)
 
 
+def patchy(sites: int, seed: int) -> pd.DataFrame:
+    """Three visits to each site, with random effects of it and of 30 observers."""
+    random = np.random.default_rng(seed)
+    elev, own = random.normal(size=(2, sites))
+    animals, site = random.poisson(np.exp(1 - 0.4 * elev + 0.5 * own)), np.arange(sites).repeat(3)
+    wind, observer = random.normal(size=len(site)), random.integers(30, size=len(site))
+    count = random.binomial(animals[site], expit(0.4 * random.normal(size=30)[observer] - wind / 3))
+    table = pd.DataFrame({"site": site, "count": count, "elev": elev[site], "wind": wind})
+    return table.assign(plot=[f"p{i}" for i in site], observer=[f"o{i}" for i in observer])
+
+
 def _by_year(counts: np.ndarray, **covariates: np.ndarray) -> pd.DataFrame:
     site, period = np.indices(counts.shape).reshape(2, -1)
     columns = {name: values.ravel() for name, values in covariates.items()}
