@@ -124,6 +124,11 @@ def _tenfold() -> dict[str, tuple[float, float, int]]:
         found = jm.fit(closed.model(), read(surveys.closed(count, 0)))
         return lambda: (found.site_abundance(), found.total_by("site"))
 
+    def crowded(animals: int) -> Callable[[], Any]:
+        plain, design = jm.Model(jm.Poisson(), jm.Binomial()), jm.survey_design(300, visits=3)
+        _, counts, truth = _simulated(plain, design, abundance=np.log(animals), detection=0.0)
+        return functools.partial(jm.loglik, plain, counts, truth)
+
     # Each kind of work at a size, that size, and what the mathematics asks for ten times it.
     work = {
         "Closed pass, 50,000 sites": (
@@ -134,6 +139,7 @@ def _tenfold() -> dict[str, tuple[float, float, int]]:
         "Totals by period, 20 years": (totals, 20, 10),
         "Each site's abundance and total, 50,000 sites": (by_site, 50_000, 10),
         "Closed pass, bound 100": (lambda x: _pass(closed.model(), sites, None, x), 100, 10),
+        "Closed value with its table, 1,000 animals a site": (crowded, 1000, 10),
         "Open value, bound 125": (
             lambda x: functools.partial(jm.loglik, *small, max_abundance=x), 125, 100
         ),

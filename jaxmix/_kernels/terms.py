@@ -11,10 +11,13 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from scipy.special import gammaln
 
+from jaxmix._kernels.concave import log_convolve
 from jaxmix._kernels.shapes import round_up
 
 # Patterns are worked on in batches of about this many numbers, which stay in the cache.
 _BATCH = 1 << 15
+# The mean count from which it is quicker to take a visit at once than an animal at a time.
+_LARGE_COUNT = 200
 
 
 class Terms(NamedTuple):
@@ -36,12 +39,16 @@ def tabulate(
     patterns, pattern_of = distinct_patterns(counts)
     peak, others = patterns[:, -1], patterns[:, :-1]
     length = others.sum(axis=1)
-    order = np.argsort(-length, kind="stable")
+    large = length > _LARGE_COUNT * np.count_nonzero(others, axis=1)
+    order = np.lexsort((-length, ~large))
     start = np.empty_like(length)
     start[order] = np.cumsum(length[order]) - length[order]
 
     table = np.zeros(_capacity(int(length.sum()), least))
-    first = 0
+    if first := np.count_nonzero(large):
+        log_factorials = gammaln(np.arange(1, (peak + length)[large].max() + 2))
+        for i in order[:first]:
+            table[start[i] :][: length[i]] = _ratios_by_visit(patterns[i], log_factorials)
     while first < len(order) and (longest := int(length[order[first]])):
         batch = order[first : first + max(_BATCH // longest, 1)]
         ratios = _ratios(peak[batch], others[batch])
@@ -99,3 +106,20 @@ def _ratios(
         known[1:] *= growth[:-1] / growth[1:]
         back[step + 1, :width] = growth[-1] / m[step + 1, :width]
     return 1 / (back[1:] * m[1:]).T[live]
+
+
+def _ratios_by_visit(
+    counts: Int[np.ndarray, " visit"], log_factorials: Float[np.ndarray, " n"]
+) -> Float[np.ndarray, " term"]:
+    """The same for one pattern, in a time that is about linear in its counts and not square.
+
+    Multiplying by C(N, y) turns c_m into C(m, y) sum_i c_i C(y, m - i). Both steps keep the
+    roots of sum_m c_m x**m real, so the c_m stay log-concave.
+    """
+    peak, logs = counts[-1], np.zeros(1)
+    for y in counts[:-1][counts[:-1] > 0]:
+        ways = -log_factorials[: y + 1] - log_factorials[y::-1]
+        logs = ways if len(logs) == 1 else log_convolve(logs, ways)
+        logs += log_factorials[peak:][: len(logs)] - log_factorials[peak - y :][: len(logs)]
+        logs -= logs.max()
+    return np.asarray(np.exp(np.diff(logs)) / (peak + np.arange(1, len(logs))))

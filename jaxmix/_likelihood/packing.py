@@ -24,7 +24,7 @@ _BLOCK, _TILED_BLOCK = 512, 64
 _MOST_IN_STRIPS = 1 << 17
 _LARGE_COUNT = 200  # from which a sum over tiles gains by not starting at zero
 _GRID_CELLS = 1 << 18  # in one block of the truncated grid
-# Tabulating a site's exact sum takes time in the square of its length: about 20 s at this one.
+# With small counts, tabulating a site's sum takes time in the square of its length: 20 s at this.
 _MOST_TERMS = 100_000
 
 
