@@ -46,6 +46,7 @@ BENCHMARKS = {
     "analysis": (replicates.analysis, True),
     "replicate": (replicates.replicate, True),
     "study": (replicates.study, False),
+    "open_bootstrap": (replicates.open_bootstrap, False),
     "species": (replicates.species, True),
     "blackbird": (sampling.blackbird, True),
     "ricker": (sampling.ricker, False),

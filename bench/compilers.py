@@ -132,6 +132,9 @@ def _jobs() -> dict[str, Callable[[], Any]]:
             closed.model(), {seed: read(surveys.closed(250, seed)) for seed in range(20)}
         ),
         "Open study": lambda: jm.study(drifting, design, truth, replicates=8, seed=1),
+        "Open bootstrap": lambda: jm.bootstrap(
+            jm.fit(drifting, jm.simulate(drifting, design, truth, seed=1)), replicates=8, seed=1
+        ),
         "NUTS, on four devices": lambda: jm.sample(closed.model(), read(sites), **short),
         "Open NUTS": lambda: jm.sample(
             drifting, jm.simulate(drifting, jm.survey_design(20, 5), truth, seed=1), **short

@@ -18,6 +18,8 @@ FULL = (
 COLUMNS = {"site_covariates": ["length", "elev", "forest"], "visit_covariates": ["ivel", "date"]}
 SWISS = ("~ scale(elev) + scale(forest)", "~ scale(date)")
 _MIXTURES = {"Poisson": "P", "NegativeBinomial": "NB"}
+_OPEN_JOB: dict[str, Any] = {"task": "open_fit", "mixture": "P", "immigration": False}
+_OPEN_JOB |= dict.fromkeys(("abundance", "detection", "growth"), "~ 1")
 
 
 def _timed(work: Callable[..., Any], *arguments: Any) -> tuple[float, Any]:
@@ -32,14 +34,16 @@ def _timed(work: Callable[..., Any], *arguments: Any) -> tuple[float, Any]:
     return time.perf_counter() - began, found
 
 
-def _report(work: str, ours: float, theirs: float | None, target: int, agreement: str) -> None:
+def _report(
+    work: str, ours: float, theirs: float | None, target: int | None, agreement: str
+) -> None:
+    wanted = "-" if target is None else f"{target}x"
     if theirs is None:
-        line(work, shown(ours), "-", "-", f"{target}x", None, agreement)
+        line(work, shown(ours), "-", "-", wanted, None, agreement)
         return
     ratio, against = theirs / ours, f"unmarked {shown(theirs)}"
-    line(
-        work, shown(ours), against, f"{ratio:.0f}x faster", f"{target}x", ratio >= target, agreement
-    )
+    met = None if target is None else ratio >= target
+    line(work, shown(ours), against, f"{ratio:.0f}x faster", wanted, met, agreement)
 
 
 def _spread(gaps: np.ndarray) -> str:
@@ -122,10 +126,8 @@ def study() -> None:
     """Two rows of Hostetler & Chandler's Table 1. unmarked fits the first 8 data sets of each."""
     for mean, bound in ((5, 100), (10, 150)):
         ours, estimates = fresh(_timed, _row, mean)
-        job = {"task": "open_fit", "abundance": "~ 1", "detection": "~ 1", "growth": "~ 1"}
         # Both start from the true values.
-        starts = [float(np.log(mean)), 0, float(np.log(1 / 3))]
-        job |= {"mixture": "P", "bound": bound, "immigration": False, "starts": starts}
+        job = _OPEN_JOB | {"bound": bound, "starts": [float(np.log(mean)), 0, float(np.log(1 / 3))]}
         found = peer.in_parallel([(x, job) for x in fresh(_timed, _surveys, mean)[1]])
         agreement = f"{(estimates['status'] == 'converged').sum():,} converged"
         if found:
@@ -133,6 +135,30 @@ def study() -> None:
             agreement += _spread(gaps)
         work = f"1,000 data sets of 100 sites x 40 years, initial mean {mean}"
         _report(work, ours, found and 1000 * peer.share(found), 150, agreement)
+
+
+def _open_bootstrap(jm: Any) -> tuple[float, list[float], pd.DataFrame, list[pd.DataFrame]]:
+    model, design, truth = _setting(jm, 5)
+    fit = jm.fit(model, jm.simulate(model, design, truth, seed=1))
+    began = time.perf_counter()
+    table = jm.bootstrap(fit, replicates=500, seed=1, progress=False).replicates
+    seconds = time.perf_counter() - began
+    names = [f"{x}[Intercept]" for x in ("abundance", "growth", "detection")]
+    first = fit.simulate(replicates=8, seed=1)
+    heights = [jm.loglik(model, x, dict(table.loc[i, names])) for i, x in enumerate(first)]
+    table["loglik"] = pd.Series(heights)
+    return seconds, fit.coef[names].tolist(), table, [x.to_frame() for x in first]
+
+
+def open_bootstrap() -> None:
+    """500 replicates with their totals. unmarked only refits the first 8, from the estimates."""
+    _, (ours, starts, table, first) = fresh(_timed, _open_bootstrap)
+    found = peer.in_parallel([(x, _OPEN_JOB | {"bound": 120, "starts": starts}) for x in first])
+    agreement = f"{(table['status'] == 'converged').sum():,} converged"
+    if found:
+        agreement += _spread(table["loglik"].to_numpy()[:8] - [x.loglik for x in found])
+    work = "500 bootstrap replicates of 100 sites x 40 years"
+    _report(work, ours, found and 500 * peer.share(found), None, agreement)
 
 
 def _species(jm: Any, at_once: bool = True) -> tuple[float, pd.DataFrame]:

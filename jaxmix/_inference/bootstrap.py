@@ -115,7 +115,7 @@ class _Job:
         # The other starts stand for other maxima, which a replicate may well prefer.
         points = [solution.theta, *starts(binding)[1 if fit.converged else 0 :]]
         self._refitter = Refitter(
-            binding, points, solution.fixed, bound, batch_size, fit._widths, count
+            binding, points, solution.fixed, bound, batch_size, fit._widths, count, with_means=True
         )
         self._refitter.trusting = fit.converged
         climber = self._refitter.climber
@@ -145,7 +145,8 @@ class _Job:
         pending = usable.copy()
         if (summits := found.summits) is not None and summits.means:
             # A climb that went on after the program left it has moved from the program's means.
-            pending &= ~(summits.settled & (found.theta == summits.theta).all(axis=1))
+            stayed = summits.settled & (found.theta == summits.theta).all(axis=1)
+            pending &= ~stayed | np.isnan(summits.means["mean"]).all(axis=1)
             means = np.array(
                 [summits.means["mean"], summits.means.get("exposed", summits.means["mean"])]
             )

@@ -66,6 +66,7 @@ class Refitter:
         batch_size: int | None,
         widths: Mapping[str, int] | None = None,
         count: int = 256,
+        with_means: bool = False,
     ) -> None:
         self.trusting = False
         self.binding, self._held, self._bound = binding, held, max_abundance
@@ -75,7 +76,7 @@ class Refitter:
         if batches_well(binding.model) and self._free.size:
             self.climber = Climber(ClosedEngine(binding, max_abundance), batch_size, widths, count)
         elif suits(binding) and self._free.size and starts:
-            self.climber = Lockstep(binding, max_abundance, batch_size, count)
+            self.climber = Lockstep(binding, max_abundance, batch_size, count, with_means)
 
     @functools.cached_property
     def _always_judged(self) -> bool:

@@ -82,6 +82,10 @@ class Route(abc.ABC):
         """What the smoother should keep of each time's posterior of N."""
 
     @abc.abstractmethod
+    def animals(self, kept: Any) -> _ByTime:
+        """The posterior mean of N."""
+
+    @abc.abstractmethod
     def means(self, kept: Any) -> _Strengths:
         """The derivative of the log-likelihood in each strength."""
 
@@ -126,6 +130,9 @@ class ByTotals(Route):
 
     def keep(self, chance: Float[Array, "site n"]) -> Any:
         return _moments(self.statistics()[None], chance)
+
+    def animals(self, kept: Any) -> _ByTime:
+        return self.means(kept)[..., 0]
 
     def means(self, kept: Any) -> _Strengths:
         return kept[0]
@@ -210,6 +217,9 @@ class General(Route):
 
     def keep(self, chance: Float[Array, "site n"]) -> Any:
         return chance
+
+    def animals(self, kept: Any) -> _ByTime:
+        return (self.n[None, None] * kept).sum(axis=2)
 
     def means(self, kept: Any) -> _Strengths:
         pull_back = jax.vjp(self._moved, self._still)[1]

@@ -53,6 +53,7 @@ class Derivatives(NamedTuple):
     lost: Float[Array, " site"]
     occupied: Float[Array, "site n"]  # the posterior of N, summed over time
     by_site: Float[Array, " site"]  # the log of each one's sum over paths
+    animals: Float[Array, "_time site"]  # the posterior mean of N, at no time unless asked for
 
 
 class Responses(NamedTuple):
@@ -280,7 +281,7 @@ class Open(eqx.Module):
         own = Responses(mean, variance, moves[..., :-1], moves[..., -1])
         return self._value(chunk, drivers, found.loglik), found._replace(summaries=summaries), own
 
-    def derivatives(self, theta: Theta, chunk: Chunk) -> Derivatives:
+    def derivatives(self, theta: Theta, chunk: Chunk, with_means: bool = False) -> Derivatives:
         """The log-likelihood with its gradient and Hessian."""
         route, carried = self.route(theta, chunk), np.array(self._lasting(chunk), dtype=int)
         drive = functools.partial(self.drivers, route=route)
@@ -295,7 +296,9 @@ class Open(eqx.Module):
             found, route.bends(found.summaries), scores, slopes, carried
         )
         value = self._value(chunk, drivers, found.loglik)
-        return Derivatives(value, gradient, hessian, found.lost, found.occupied, found.loglik)
+        animals = route.animals(found.summaries)[: None if with_means else 0]
+        by_site = found.lost, found.occupied, found.loglik, animals
+        return Derivatives(value, gradient, hessian, *by_site)
 
 
 def _with_jacobian(function: Callable[[Array], Any], at: Array) -> tuple[Any, Any]:

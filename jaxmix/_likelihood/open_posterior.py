@@ -74,6 +74,14 @@ def smoothing(theta: Vector, level: float = 0.95) -> Program:
     return lambda model, chunk, _: _marginals(model, theta, chunk, (1 - level) / 2)
 
 
+def by_population(series: Series, found: Pass, read: Callable[[Any], Any]) -> np.ndarray:
+    """Something that each result has by time and site. It is NaN outside a site's chain."""
+    values = found.by_site(lambda result: read(result).swapaxes(0, 1)[:, :: series.generations])
+    period = np.arange(series.periods)
+    values[(period < series.binding.first[:, None]) | (period > series.last[:, None])] = np.nan
+    return values.reshape(-1, *values.shape[2:])
+
+
 @dataclasses.dataclass(frozen=True)
 class Outlook:
     """The populations of a series, including those after each site's last count."""
@@ -81,17 +89,9 @@ class Outlook:
     series: Series
     run: Callable[[Series, Vector, Program], Pass]  # runs a program on bounds that are wide enough
 
-    def _by_population(self, found: Pass, read: Callable[[_Marginals], Any]) -> np.ndarray:
-        """Something that each result has by time and site."""
-        series = self.series
-        values = found.by_site(lambda result: read(result).swapaxes(0, 1)[:, :: series.generations])
-        period = np.arange(series.periods)
-        values[(period < series.binding.first[:, None]) | (period > series.last[:, None])] = np.nan
-        return values.reshape(-1, *values.shape[2:])
-
     def _table(self, found: Pass) -> dict[str, np.ndarray]:
         return {
-            name: self._by_population(found, lambda result, name=name: result.summary[name])  # type: ignore[misc]
+            name: by_population(self.series, found, lambda result, name=name: result.summary[name])  # type: ignore[misc]
             for name in _COLUMNS
             if name in found.results[0].summary
         }
@@ -115,7 +115,7 @@ class Outlook:
 
         found = self.run(series, theta, program)
         mean, variance, gradient, with_first = (
-            self._by_population(found, operator.attrgetter(f"responses.{name}"))
+            by_population(self.series, found, operator.attrgetter(f"responses.{name}"))
             for name in Responses._fields
         )
         sums = Sums(rows @ mean, rows.power(2) @ variance, rows @ gradient, rows @ with_first)

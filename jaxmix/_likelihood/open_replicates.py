@@ -10,7 +10,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from jaxmix import _batches
 from jaxmix._compile import doubled, flattened, hot_products
@@ -20,6 +20,7 @@ from jaxmix._likelihood.ascent import Ascent
 from jaxmix._likelihood.binding import Binding
 from jaxmix._likelihood.coefficients import Vector
 from jaxmix._likelihood.open import Open
+from jaxmix._likelihood.open_posterior import by_population
 from jaxmix._likelihood.planner import Batch, Planner
 from jaxmix._likelihood.runner import Pass, Runner
 from jaxmix._likelihood.series import Series, step_tables
@@ -39,17 +40,21 @@ class _Checked(NamedTuple):
     hessian: Any
     lost: Any
     occupied: Any
+    animals: Any
     moved: Any
 
 
-@functools.partial(hot_products, static_argnames="bytes_each")
-def by_replicate(models: list[Open], jobs: Any, count: Any, bytes_each: int) -> Any:
+@functools.partial(hot_products, static_argnames=("bytes_each", "with_means"))
+def by_replicate(
+    models: list[Open], jobs: Any, count: Any, bytes_each: int, with_means: bool
+) -> Any:
     """The first model's derivatives for the first so many pairs of coefficients and a chunk."""
 
     def checked(job: Any) -> _Checked:
-        *found, by_site = models[0].derivatives(*job)
-        other = models[1].by_site(*job) if len(models) > 1 else by_site
-        return _Checked._make([*found, abs(other - by_site)])
+        theta, chunk = job
+        *found, by_site, animals = models[0].derivatives(theta, chunk, with_means)
+        other = models[1].by_site(theta, chunk) if len(models) > 1 else by_site
+        return _Checked._make([*found, animals, abs(other - by_site)])
 
     return layout.mapped(checked, jobs, bytes_each, count)
 
@@ -85,13 +90,22 @@ def _restrained(found: Pass, spacing: Spacing) -> Pass:
 
 
 class OpenReplicates:
-    """The counts come in a tally that holds replicate after replicate along its rows."""
+    """The counts come in a tally that holds replicate after replicate along its rows.
 
-    def __init__(self, binding: Binding, max_abundance: int | None) -> None:
-        self.binding, self._guarded = binding, max_abundance is None
+    A site's chain runs to its `last` period, which by default is that of its last count.
+    """
+
+    def __init__(
+        self,
+        binding: Binding,
+        max_abundance: int | None,
+        with_means: bool = False,
+        last: Int[np.ndarray, " site"] | None = None,
+    ) -> None:
+        self.binding, self._guarded, self.with_means = binding, max_abundance is None, with_means
         peak = int(binding.seen.max())
         self._ceiling = bounds.largest_bound(peak) if max_abundance is None else max_abundance
-        self._series = Series(binding, binding.last, step_tables(binding))
+        self._series = Series(binding, binding.last if last is None else last, step_tables(binding))
         self._planners: dict[Spacing, Planner] = {}
         self._models: dict[tuple[int, int, Spacing], Any] = {}
 
@@ -112,9 +126,12 @@ class OpenReplicates:
         # A user's bound is to be met exactly, which a lattice cannot do.
         spacing = Spacing.likely(self._series, theta) if self._guarded else Spacing()
         return {
-            i: Leg(Ascent(self._runner(spacing, needs[i]), self._guarded), spacing)
+            i: self._leg(spacing, needs[i])
             for i in np.flatnonzero(totals.max(axis=(1, 2)) <= self._ceiling).tolist()
         }
+
+    def _leg(self, spacing: Spacing, needs: np.ndarray) -> Leg:
+        return Leg(Ascent(self._runner(spacing, needs), self._guarded), spacing)
 
     def _runner(self, spacing: Spacing, needs: np.ndarray) -> Runner:
         if spacing not in self._planners:
@@ -129,13 +146,41 @@ class OpenReplicates:
 
     def answer(self, leg: Leg, found: Pass) -> tuple[Any, Any, Any] | None:
         """As `Ascent.answer`. A pass on too coarse a lattice must be run again on a finer one."""
+        sound = self._fine_enough(leg, found)
+        return None if sound is None else leg.ascent.answer(sound)
+
+    def _fine_enough(self, leg: Leg, found: Pass) -> Pass | None:
+        """The pass, or else None, with the leg moved to a finer lattice."""
         if leg.spacing.fineness is None:
-            return leg.ascent.answer(found)
+            return found
         if not _too_coarse(found, leg.ascent.runner.planner.cheap):
-            return leg.ascent.answer(_restrained(found, leg.spacing))
+            return _restrained(found, leg.spacing)
         needs, leg.spacing = leg.needs, leg.spacing.finer()
         leg.ascent.runner = self._runner(leg.spacing, needs)
         return None
+
+    def means(
+        self, tally: Tally, ends: Mapping[int, tuple[Leg, Vector]]
+    ) -> dict[int, Float[np.ndarray, " population"]]:
+        """The posterior mean of N where some climbs ended, but for any that outgrow the ceiling.
+
+        They come from the climbs' own program, as another would take longer to compile.
+        """
+        wanted, means = {}, {}
+        for i, (leg, theta) in ends.items():
+            spacing = leg.spacing if self._series.smooth else Spacing()
+            wanted[i] = self._leg(spacing, leg.needs), theta
+        while wanted:
+            for i, each in self.passes(tally, wanted).items():
+                if (found := self._fine_enough(leg := wanted[i][0], each)) is None:
+                    continue
+                leg.ascent.runner.needs = np.maximum(leg.ascent.runner.needs, found.needs)
+                if self.outgrown(leg) or not np.isfinite(found.value):
+                    del wanted[i]
+                elif not found.narrow:
+                    means[i] = by_population(self._series, found, lambda x: x.animals)
+                    del wanted[i]
+        return means
 
     def passes(self, tally: Tally, wanted: Mapping[int, tuple[Leg, Vector]]) -> dict[int, Pass]:
         """One pass of each of some replicates."""
@@ -174,7 +219,9 @@ class OpenReplicates:
         if (key := (width, segment, spacing)) not in self._models:
             self._models[key] = flattened(spacing.models(series, width, segment, self._ceiling))
         given = self._models[key], _batches.filled((thetas, chunks), _JOBS), len(jobs)
-        found = by_replicate(*given, bytes_each=each * memory.itemsize())
+        found = by_replicate(
+            *given, bytes_each=each * memory.itemsize(), with_means=self.with_means
+        )
         results = [_Checked._make(x) for x in zip(*found, strict=True)][: len(jobs)]
         unsound = [i for i, x in enumerate(results) if not np.isfinite(x.value)]
         if unsound and settings.single():

@@ -42,12 +42,24 @@ def suits(binding: Binding) -> bool:
 
 
 class Lockstep:
-    """A `Climber` for an open model's replicates. One that meets trouble is left unsettled."""
+    """A `Climber` for an open model's replicates. One that meets trouble is left unsettled.
+
+    The means of N cost one more pass, and are NaN for a replicate that needs an engine of its own.
+    """
 
     def __init__(
-        self, binding: Binding, max_abundance: int | None, batch_size: int | None, count: int
+        self,
+        binding: Binding,
+        max_abundance: int | None,
+        batch_size: int | None,
+        count: int,
+        with_means: bool,
     ) -> None:
-        self._replicates = OpenReplicates(binding, max_abundance)
+        # The exposed animals would need a tilt.
+        with_means = with_means and binding.model.coverage is None
+        self._replicates = self._outlook = OpenReplicates(binding, max_abundance, with_means)
+        if with_means and (binding.reach != binding.last).any():
+            self._outlook = OpenReplicates(binding, max_abundance, with_means, binding.reach)
         self.size = _batches.batch_size(batch_size, COPIES * stored_bytes(binding.tally.whole))
         if batch_size is None:
             self.size = min(self.size, _MOST_AT_ONCE, max(count // _FEWEST_BATCHES, 4))
@@ -66,7 +78,14 @@ class Lockstep:
             found = [[*x, y.summit] for x, y in zip(found, climbs, strict=True) if y.summit]
         best = [highest(each)._replace(settled=all(x.settled for x in each)) for each in found]
         fields = (np.array([getattr(x, name) for x in best]) for name in Summits._fields[:-1])
-        return Summits._make([*fields, {}])
+        means = {"mean": self._means(tally, best, legs)} if self._outlook.with_means else {}
+        return Summits._make([*fields, means])
+
+    def _means(self, tally: Tally, summits: list[Summit], legs: dict[int, Leg]) -> np.ndarray:
+        ends = {i: (leg, summits[i].theta) for i, leg in legs.items() if summits[i].settled}
+        found = self._outlook.means(tally, ends)
+        blank = np.full(len(self._outlook.binding.populations), np.nan)
+        return np.array([found.get(i, blank) for i in range(len(summits))])
 
     def _finish(self, tally: Tally, climbs: list[Climb], legs: dict[int, Leg]) -> None:
         while going := [i for i, x in enumerate(climbs) if x.summit is None]:

@@ -16,11 +16,16 @@ import jaxmix as jm
 from jaxmix import _compile
 
 SMALL = {"animals": 20, "transects": 10, "years": 1, "season": 2}
+TRUTH = {"abundance[Intercept]": 1, "detection[Intercept]": 0.5, "growth[Intercept]": 0}
 
 
 def open_study():
-    truth = {"abundance[Intercept]": 1, "detection[Intercept]": 0.5, "growth[Intercept]": 0}
-    return jm.study(work.OPEN, jm.survey_design(20, 2, 4), truth, replicates=3, seed=1)
+    return jm.study(work.OPEN, jm.survey_design(20, 2, 4), TRUTH, replicates=3, seed=1)
+
+
+def open_bootstrap():
+    fit = jm.fit(work.OPEN, jm.simulate(work.OPEN, jm.survey_design(20, 2, 4), TRUTH, seed=1))
+    return jm.bootstrap(fit, replicates=3, seed=1).replicates["total"]
 
 
 JOBS = {
@@ -28,6 +33,7 @@ JOBS = {
     "open fit": (lambda: work.WORK["open sites"](), {"by_chunk"}),
     "bootstrap": (lambda: work.bootstrap(), {"_draw", "_climbs", "_fitted"}),
     "open study": (open_study, {"by_replicate"}),
+    "open bootstrap": (open_bootstrap, {"by_replicate"}),
     "NUTS": (work.chains, {"_advance_all"}),
     "movement": (
         lambda: jm.tracks.simulate("A", seed=1, **SMALL).truth["animals"].tolist(),
@@ -110,7 +116,7 @@ def test_the_check_sees_each_fault():
     }
 
 
-@pytest.mark.parametrize("name", ["closed fit", "open fit", "bootstrap"])
+@pytest.mark.parametrize("name", ["closed fit", "open fit", "bootstrap", "open bootstrap"])
 def test_work_side_by_side_in_float32_gives_the_results_of_a_cpu(name):
     np.testing.assert_allclose(ran(name, "float32")[0], JOBS[name][0](), rtol=2e-3, atol=2e-3)
 
