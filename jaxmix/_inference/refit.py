@@ -23,6 +23,7 @@ from jaxmix._optimise.geometry import plain_peaks, survey
 from jaxmix._optimise.lockstep import Lockstep, suits
 from jaxmix._optimise.search import Summit
 from jaxmix._parts import Model
+from jaxmix._results.estimate import each_above
 from jaxmix._results.fit import Fit
 from jaxmix._results.replicates import EMPTY
 from jaxmix._results.solution import Solution
@@ -123,6 +124,20 @@ class Refitter:
         if math.isfinite(fit.loglik):
             found.loglik[i], found.theta[i] = fit.loglik, solution.theta
             found.se[i] = solution.geometry.se(solution.coefficients.transform)
+
+    def totals(self, surveys: Surveys, found: Refits, level: float) -> dict[int, list[float]]:
+        """`Fit.total` with its error and limits, at all the plain peaks of an exact sum at once."""
+        plain = [i for i, x in enumerate(found.status) if x == "converged" and i not in found.fits]
+        climber, summits, free = self.climber, found.summits, self._free
+        if not (plain and isinstance(climber, Climber) and self.binding.model.detection._binomial):
+            return {}
+        assert surveys.tables is not None and summits is not None
+        tally = stacked(self.binding, surveys.tables[plain])
+        seen, mean, variance, gradient = climber.totals(tally, found.theta[plain])
+        slopes = (gradient @ free)[..., None]
+        doubt = slopes.mT @ np.linalg.solve(free.T @ summits.information[plain] @ free, slopes)
+        table = each_above(seen, mean, np.sqrt(variance + doubt[:, 0, 0]), level)
+        return dict(zip(plain, np.transpose([*table.values()]).tolist(), strict=True))
 
     def fit(self, surveys: Surveys, found: Refits, i: int) -> Fit:
         """The whole fit to one replicate. A climb that has reached a peak is not made again."""

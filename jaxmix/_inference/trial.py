@@ -105,10 +105,10 @@ class Trial:
 
     def _records(self, refitter: Refitter, surveys: Surveys, found: Refits) -> list[dict[str, Any]]:
         (wanted, level), transform = self._totals, refitter.binding.coefficients.transform
-        records = []
+        records, totals = [], refitter.totals(surveys, found, level) if wanted else {}
         for i, status in enumerate(found.status):
-            total = []
-            if wanted and status in USABLE:
+            total = totals.get(i, [])
+            if wanted and not total and status in USABLE:
                 try:
                     estimate = refitter.fit(surveys, found, i).total(level=level)
                     total = [estimate.estimate, estimate.se, estimate.lower, estimate.upper]

@@ -2,13 +2,13 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxmix import _batches
 from jaxmix._compile import compiled
@@ -55,15 +55,16 @@ def _estimands(likelihood: Closed, eta: Predictors, block: Block) -> dict[str, A
     return found | {"occurrence": 1 - jnp.exp(jnp.where(block.terms.peak > 0, -jnp.inf, log_empty))}
 
 
+def _moments(likelihood: Closed, theta: Theta, block: Block) -> dict[str, Array]:
+    values = _estimands(likelihood, eta := likelihood.predictors(theta, block), block)
+    for name, function in cumulants(likelihood, eta, block).items():
+        values[f"{name}_variance"] = exact.variance(function, jnp.zeros_like(values[name]))
+    return values | {"occurrence": values["occurrence"].clip(0, 1)}
+
+
 @compiled
 def _all_sites(likelihood: Closed, theta: Theta) -> dict[str, Array]:
-    def of_block(block: Block) -> dict[str, Array]:
-        values = _estimands(likelihood, eta := likelihood.predictors(theta, block), block)
-        for name, function in cumulants(likelihood, eta, block).items():
-            values[f"{name}_variance"] = exact.variance(function, jnp.zeros_like(values[name]))
-        return values | {"occurrence": values["occurrence"].clip(0, 1)}
-
-    return likelihood.each(of_block)  # type: ignore[no-any-return]
+    return likelihood.each(functools.partial(_moments, likelihood, theta))  # type: ignore[no-any-return]
 
 
 def by_population(packed: Packed, theta: np.ndarray) -> dict[str, np.ndarray]:
@@ -71,23 +72,53 @@ def by_population(packed: Packed, theta: np.ndarray) -> dict[str, np.ndarray]:
     return {name: packed.unpack(x) for name, x in _all_sites(packed.likelihood, theta).items()}
 
 
+def _slopes(
+    likelihood: Closed, theta: Theta, quantity: Quantity, block: Block
+) -> Float[Array, "coef site"]:
+    if not isinstance(likelihood, Thinned):
+        mean = jax.jacfwd(
+            lambda at: _estimands(likelihood, likelihood.predictors(at, block), block)[quantity]
+        )
+        return mean(theta).T
+    # Each population has predictors of its own, so one gradient holds all their slopes.
+    eta = likelihood.predictors(theta, block)
+    slopes = jax.grad(lambda at: _estimands(likelihood, at, block)[quantity].sum())(eta)
+    by_group = (block.columns[name] * slopes[name][None] for name, *_ in likelihood.spans)
+    return jnp.concatenate([x.sum(axis=range(1, x.ndim - 1)) for x in by_group])
+
+
 @functools.partial(compiled, static_argnames="quantity")
 def _gradients(
     likelihood: Closed, theta: Theta, quantity: Quantity
 ) -> Float[Array, "block coef site"]:
-    def of_block(block: Block) -> Float[Array, "coef site"]:
-        if not isinstance(likelihood, Thinned):
-            mean = jax.jacfwd(
-                lambda at: _estimands(likelihood, likelihood.predictors(at, block), block)[quantity]
-            )
-            return mean(theta).T
-        # Each population has predictors of its own, so one gradient holds all their slopes.
-        eta = likelihood.predictors(theta, block)
-        slopes = jax.grad(lambda at: _estimands(likelihood, at, block)[quantity].sum())(eta)
-        by_group = (block.columns[name] * slopes[name][None] for name, *_ in likelihood.spans)
-        return jnp.concatenate([x.sum(axis=range(1, x.ndim - 1)) for x in by_group])
+    return likelihood.each(functools.partial(_slopes, likelihood, theta, quantity))  # type: ignore[no-any-return]
 
-    return likelihood.each(of_block)  # type: ignore[no-any-return]
+
+class Total(NamedTuple):
+    """The sum of N over some populations, given the counts."""
+
+    seen: Any
+    mean: Any
+    variance: Any
+    gradient: Any
+
+
+def total(likelihood: Closed, theta: Theta, chosen: Bool[Array, "block site"]) -> Total:
+    """The total at the chosen places, as a part of another program."""
+
+    def of_block(job: tuple[Block, Array]) -> Total:
+        block, own = job
+        found, slopes = (
+            _moments(likelihood, theta, block),
+            _slopes(likelihood, theta, "mean", block),
+        )
+        by_site = block.terms.peak, found["mean"], found["mean_variance"]
+        sums = (jnp.where(own, x, 0).sum() for x in by_site)
+        return Total._make([*sums, jnp.where(own[None], slopes, 0).sum(axis=1)])
+
+    return Total._make(
+        x.sum(axis=0) for x in likelihood.each(of_block, (likelihood.blocks, chosen))
+    )
 
 
 def gradients(

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxmix import _batches
-from jaxmix._compile import Resident, doubled, hot, placed
+from jaxmix._compile import Resident, compiled, doubled, hot, placed
 from jaxmix._hardware import layout, memory, settings
 from jaxmix._hardware.memory import stored_bytes
 from jaxmix._kernels import exact
@@ -61,7 +61,7 @@ def _climbs(
     def climb(job: Any) -> Any:
         counts, start, free = job
         single = is_single(start)
-        likelihood = eqx.tree_at(lambda x: x.blocks, shared, shared.blocks._replace(**counts))
+        likelihood = _with_counts(shared, counts)
 
         def step(carry: tuple) -> tuple:
             theta, state, steps, _ = carry
@@ -93,6 +93,19 @@ def _climbs(
         return theta, -value, -gradient, hessian, steps, settled, likelihood.each(means)
 
     return layout.mapped(climb, jobs, _bytes_each(shared), count)
+
+
+@functools.partial(compiled, tuning="small")
+def _totals(shared: Closed, jobs: Any, count: Any, chosen: Any) -> Any:
+    def total(job: Any) -> Any:
+        return closed_posterior.total(_with_counts(shared, job[0]), job[1], chosen)
+
+    # A batch in float32 is sized for half these bytes.
+    return layout.mapped(total, jobs, 2 * _bytes_each(shared), count)
+
+
+def _with_counts(shared: Closed, counts: Any) -> Closed:
+    return eqx.tree_at(lambda x: x.blocks, shared, shared.blocks._replace(**counts))  # type: ignore[no-any-return]
 
 
 def _bytes_each(likelihood: Closed) -> int:
@@ -226,10 +239,8 @@ class Climber:
             ]
         return summits
 
-    def refit(
-        self, tally: Tally, starts: list[Vector], free: np.ndarray, trusting: bool
-    ) -> Summits:
-        """The highest climb on each replicate of a stacked tally."""
+    def _counted(self, shared: Closed, tally: Tally) -> tuple[Closed, Any]:
+        """The likelihood with the table of a stacked tally, and a whole batch of its counts."""
         binding, members = self.engine.binding, self._packed.members
         count = len(tally.used) // len(binding.used)
         rows = rows_by_level(binding, members)["visit"]
@@ -239,15 +250,29 @@ class Climber:
             lambda x: x.reshape(count, -1, *x.shape[1:]), blocks_first(records, 3)
         )
 
-        shared = self._shared
         totals = np.moveaxis(records.total, 2, 0).reshape(rows.shape[1], -1).astype(np.int64)
         is_exact = isinstance(shared, Thinned) and shared.bound is None
         terms, ratios = tabulate(totals if is_exact else totals.max(axis=0, keepdims=True))
         if is_exact:
             shared = dataclasses.replace(shared, ratios=ratios)  # type: ignore[call-arg]
         terms = jax.tree.map(lambda x: x.reshape(count, *members.shape), terms)
-        counts = _batches.filled({"records": records, "terms": terms}, self.size)
+        return shared, _batches.filled({"records": records, "terms": terms}, self.size)
 
+    def totals(self, tally: Tally, thetas: np.ndarray) -> closed_posterior.Total:
+        """That of each replicate of a stacked tally, at its own coefficients and in float64."""
+        shared, counts = self._counted(self._likelihood, tally)
+        wide = np.zeros((self.size, self._width))
+        wide[: len(thetas), self._places] = thetas
+        found = _totals(shared, (counts, wide), len(thetas), self._packed.members >= 0)
+        *sums, gradient = (np.asarray(x)[: len(thetas)] for x in found)
+        return closed_posterior.Total._make([*sums, gradient[:, self._places]])
+
+    def refit(
+        self, tally: Tally, starts: list[Vector], free: np.ndarray, trusting: bool
+    ) -> Summits:
+        """The highest climb on each replicate of a stacked tally."""
+        shared, counts = self._counted(self._shared, tally)
+        count = len(tally.used) // len(self.engine.binding.used)
         best = self._run(shared, counts, np.tile(starts[0], (count, 1)), free, MOST_STEPS, trusting)
         for start in starts[1:]:
             found = self._run(
