@@ -23,6 +23,7 @@ from jaxmix._likelihood.designs import Designs
 from jaxmix._likelihood.engine import REAL_MASS, Engine, Truncation
 from jaxmix._optimise.batch import Climber
 from jaxmix._optimise.geometry import survey
+from jaxmix._optimise.leaning import suspects, unhindered
 from jaxmix._optimise.search import Summit, ascend
 from jaxmix._parts import Model
 from jaxmix._results.fit import Fit
@@ -30,7 +31,8 @@ from jaxmix._results.solution import Solution
 
 _MOST_RESTARTS = 10_000
 # A bound that cuts off less than this cannot be what holds an estimate in place.
-TRACE = 3e-8
+# Below the second, it can hold only a weak one.
+TRACE, _SLIGHT = 1e-12, 3e-8
 FEW_STARTS = 4
 
 
@@ -193,7 +195,11 @@ def checked_truncation(solution: Solution) -> Truncation:
         return Truncation(engine.bound, 0.0)
     truncation = engine.truncation(solution.theta)
     if engine.bound is not None and TRACE < truncation.lost_mass < REAL_MASS:
-        _check_bound(solution)
+        lost = np.full(len(solution.binding.populations), truncation.lost_mass)
+        free, bounds = solution.coefficients.free(solution.fixed), np.full(len(lost), engine.bound)
+        weak = suspects(solution.summit, free, solution.coefficients, lost, bounds).size
+        if weak or truncation.lost_mass > _SLIGHT:
+            _check_bound(solution)
     return truncation
 
 
@@ -202,7 +208,8 @@ def _check_bound(solution: Solution) -> None:
     binding, theta = solution.binding, solution.theta
     if binding.steps is None and packing.needs_bound(binding):
         return
-    found = ascend(engine_for(binding, None), theta, solution.fixed)
+    engine = engine_for(binding, None)
+    found = unhindered(engine, ascend(engine, theta, solution.fixed), solution.fixed)
     move = np.linalg.lstsq(solution.geometry.root, found.theta - theta, rcond=None)[0]
     if found.cramped or np.linalg.norm(move) > 0.1:
         warn(

@@ -16,6 +16,7 @@ from jaxmix._likelihood.engine import Engine
 from jaxmix._likelihood.mixed.engine import MixedEngine
 from jaxmix._optimise.batch import Climber
 from jaxmix._optimise.geometry import survey
+from jaxmix._optimise.leaning import unhindered
 from jaxmix._optimise.search import BETTER, Summit, ascend, from_sample, highest, peak_beside
 from jaxmix._parts import Abundance, Detection, Link
 from jaxmix._parts.part import Guess
@@ -76,6 +77,7 @@ def maximise(
             # The other starts stand for other maxima, which a sample might not have.
             defaults = [from_sample(engine, defaults[0], held), *defaults[1:]]
         summit = climbed(extra, made) if made else climbed([*(first or defaults), *extra], known)
+        summit = unhindered(engine, summit, held, watch) if first else summit
         # A poor start can strand a climb on a plateau, which says nothing about the data.
         if first and _stranded(summit, held, coefficients):
             summit = climbed(defaults, [summit])
@@ -84,6 +86,7 @@ def maximise(
             if not engine.marginal.refine(summit.theta):
                 break
             summit = ascend(engine, summit.theta, held, watch)
+        summit = unhindered(engine, summit, held, watch)
     return _in_full(engine, relabelled(engine, summit, held, absent), trusting), origin
 
 

@@ -10,13 +10,14 @@ from jaxtyping import Float
 
 from jaxmix._errors import JaxmixError, MemoryBudgetError
 from jaxmix._formulas import parse_formula
+from jaxmix._hardware import layout
 from jaxmix._inference.maximise import maximise, relabelled
 from jaxmix._inference.verdict import judge
 from jaxmix._likelihood import capacity, engine_for, packing
 from jaxmix._likelihood.binding import Binding
 from jaxmix._likelihood.closed_engine import ClosedEngine
 from jaxmix._likelihood.coefficients import Vector
-from jaxmix._likelihood.engine import Truncation
+from jaxmix._likelihood.engine import Engine, Truncation
 from jaxmix._likelihood.recount import recounted, stacked
 from jaxmix._optimise.batch import Climber, Summits
 from jaxmix._optimise.geometry import plain_peaks, survey
@@ -69,7 +70,7 @@ class Refitter:
         count: int = 256,
         with_means: bool = False,
     ) -> None:
-        self.trusting = False
+        self.trusting, self._widths = False, widths
         self.binding, self._held, self._bound = binding, held, max_abundance
         self._starts = [binding.coefficients.moved(start, held) for start in starts]
         self._free = binding.coefficients.free(held)
@@ -139,6 +140,12 @@ class Refitter:
         table = each_above(seen, mean, np.sqrt(variance + doubt[:, 0, 0]), level)
         return dict(zip(plain, np.transpose([*table.values()]).tolist(), strict=True))
 
+    def _climber_for(self, engine: Engine) -> Climber | None:
+        """One that shares the batch's program, unless a device would climb all its padding."""
+        if not (isinstance(self.climber, Climber) and isinstance(engine, ClosedEngine)):
+            return None
+        return None if layout.wide() else Climber(engine, self.climber.size, self._widths)
+
     def fit(self, surveys: Surveys, found: Refits, i: int) -> Fit:
         """The whole fit to one replicate. A climb that has reached a peak is not made again."""
         if i in found.fits:
@@ -152,7 +159,8 @@ class Refitter:
             first, geometry = [summit.theta], survey(summit, self._free, binding.coefficients)
         # Short of a peak, the climb may have been stranded, and `fit` would try its own starts.
         if summit is None or geometry is None or geometry.kind != "peak":
-            summit, origin = maximise(engine, held, first, trusting=self.trusting)
+            climber = self._climber_for(engine) if summit is not None else None
+            summit, origin = maximise(engine, held, first, climber=climber, trusting=self.trusting)
             geometry = survey(summit, self._free, binding.coefficients)
         else:
             origin = self._starts[0]

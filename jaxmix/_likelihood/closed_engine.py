@@ -21,6 +21,7 @@ from jaxmix._likelihood.engine import (
     Objective,
     OutOfRoom,
     Quantity,
+    Room,
     Sums,
     Truncation,
     Weights,
@@ -139,6 +140,15 @@ class ClosedEngine:
         if self.bound is None:
             return self._chosen(self._packed, theta)
         return report_loss(self.bound, self.losses(theta), self.binding.populations.describe)
+
+    def room(self, theta: Vector) -> Room | None:
+        if self.binding.model.detection._binomial:
+            return None
+
+        def lost_at(point: Vector) -> np.ndarray:
+            return np.nan_to_num(self._packed.unpack(_reach(self._packed.likelihood, point).lost))
+
+        return Room(np.full(len(self.binding.populations), self.ceiling), lost_at(theta), lost_at)
 
     def losses(self, theta: Vector) -> np.ndarray:
         """The share of each population's sum that the user's bound cuts off."""

@@ -57,6 +57,9 @@ class ConditionalEngine:
     def function(self, points: list[Vector]) -> conditional.Conditional:
         return self._likelihood
 
+    def room(self, theta: Vector) -> None:
+        return None
+
     def truncation(self, theta: Vector) -> Truncation:
         return Truncation(None, 0.0)
 

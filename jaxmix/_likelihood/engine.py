@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any, Literal, NamedTuple, Protocol
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from scipy import sparse
 
 from jaxmix._errors import DataError, ModelError, TruncationWarning, warn
@@ -21,6 +21,8 @@ Weights = Float[np.ndarray, "sum population"] | sparse.csr_array
 REAL_MASS = 1e-3
 # The mass that a site may lose on the widest grid before that grid counts as too small.
 CRAMPED = 1e-4
+# The least mass, over all sites, whose loss could turn a slope into a peak.
+FELT = 1e-10
 # A climb is given up once this many of its steps have had to be turned back for want of room.
 MOST_REFUSALS = 2
 
@@ -67,6 +69,15 @@ class Truncation(NamedTuple):
     lost_mass: float
 
 
+class Room(NamedTuple):
+    """The bounds that were chosen about a point, and the posterior mass that each site loses."""
+
+    bounds: Int[np.ndarray, " site"]
+    lost: Float[np.ndarray, " site"]
+    lost_at: Callable[[Vector], Float[np.ndarray, " site"]]  # close by, on the same bounds
+    widen: Callable[[np.ndarray], None] = lambda _: None  # sets the least bounds of later climbs
+
+
 class Engine(Protocol):
     """A model's compiled programs, behind methods that take and give NumPy arrays."""
 
@@ -88,6 +99,9 @@ class Engine(Protocol):
 
     def truncation(self, theta: Vector) -> Truncation:
         """What the bound on N cuts off, with a warning if that is real."""
+
+    def room(self, theta: Vector) -> Room | None:
+        """That at the end of a climb, or None if the sum over N is exact."""
 
     def moments(self, theta: Vector) -> dict[str, np.ndarray]:
         """Each population's mean of every `Quantity`, and its variance as `<quantity>_variance`."""

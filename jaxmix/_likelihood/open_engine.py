@@ -20,6 +20,7 @@ from jaxmix._likelihood.engine import (
     REAL_MASS,
     Objective,
     Quantity,
+    Room,
     Sums,
     Truncation,
     Weights,
@@ -59,6 +60,10 @@ class _Value(NamedTuple):
     occupied: Any
 
 
+def _derivatives(runner: Runner, theta: Vector) -> Pass:
+    return runner.once(Sharded(lambda model, x: by_chunk(model, theta, runner.jobs(x)), theta))
+
+
 @dataclasses.dataclass
 class _Objective:
     """That of one climb."""
@@ -72,10 +77,10 @@ class _Objective:
         self.ascent = self.ascent or Ascent(engine._first_runner(theta), engine.bound is None)
         runner, answer = self.ascent.runner, None
         runner.sites = runner.sites if self.sample is None else self.sample
-        program = Sharded(lambda model, x: by_chunk(model, theta, runner.jobs(x)), theta)
+        runner.needs = np.maximum(runner.needs, engine._least)
         try:
             while answer is None:
-                answer = self.ascent.answer(found := runner.once(program))
+                answer = self.ascent.answer(found := _derivatives(runner, theta))
         except MemoryBudgetError as error:
             if np.isinf(self.ascent.best):
                 raise
@@ -87,6 +92,8 @@ class _Objective:
 
 class OpenEngine:
     """An `Engine` that sums over each site's paths of N, up to a chosen or a given bound."""
+
+    _least: Any = 0  # each site's bound in a climb
 
     def __init__(self, binding: Binding, max_abundance: int | None, repeated: bool = False) -> None:
         self.binding, self._repeated = binding, repeated
@@ -230,14 +237,24 @@ class OpenEngine:
         if found.lost.sum() > 1e-4:
             # The estimate of what is lost is made for small losses, so measure a large one.
             ceiling = max(bounds.largest_bound(int(self.binding.seen.max())), self.bound)
-            cut, whole = (
-                self._runner(theta, None, top)
-                .settled(smoothing(theta))
-                .by_site(lambda x: x.by_site)
+            passes = [
+                self._runner(theta, None, top).settled(smoothing(theta))
                 for top in (self.bound, ceiling)
-            )
-            lost = np.maximum(-np.expm1(cut - whole), 0)
+            ]
+            cut, whole = (x.by_site(lambda x: x.by_site) for x in passes)
+            # The ceiling cuts some off too, and may be no higher than the user's bound.
+            lost = 1 - np.exp(np.minimum(cut - whole, 0)) / (1 + passes[1].lost)
         return report_loss(self.bound, lost, self.binding.origins.describe)
+
+    def room(self, theta: Vector) -> Room:
+        # A climb may have taken its last, short step without a pass.
+        found = self._recall(theta) or min(self._log, key=lambda x: np.abs(x[0] - theta).max())[1]
+        runner = Runner(self._series, self._planner, found.needs).held_to(found.batches)
+
+        def widen(least: np.ndarray) -> None:
+            self._least = np.maximum(self._least, least)
+
+        return Room(found.bounds, found.lost, lambda at: _derivatives(runner, at).lost, widen)
 
     def ahead(self, steps: Mapping[str, StepTable], sites: np.ndarray) -> Outlook:
         """Some sites over these steps, which go on from the study's into later periods."""

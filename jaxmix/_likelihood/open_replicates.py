@@ -65,6 +65,7 @@ class Leg:
 
     ascent: Ascent
     spacing: Spacing
+    latest: Pass | None = None  # that the optimiser was told of
 
     @property
     def needs(self) -> Int[np.ndarray, " site"]:
@@ -146,8 +147,8 @@ class OpenReplicates:
 
     def answer(self, leg: Leg, found: Pass) -> tuple[Any, Any, Any] | None:
         """As `Ascent.answer`. A pass on too coarse a lattice must be run again on a finer one."""
-        sound = self._fine_enough(leg, found)
-        return None if sound is None else leg.ascent.answer(sound)
+        leg.latest = self._fine_enough(leg, found)
+        return None if leg.latest is None else leg.ascent.answer(leg.latest)
 
     def _fine_enough(self, leg: Leg, found: Pass) -> Pass | None:
         """The pass, or else None, with the leg moved to a finer lattice."""

@@ -16,7 +16,7 @@ from jaxmix._likelihood.binding import Binding
 from jaxmix._likelihood.emission import Chunk
 from jaxmix._likelihood.open import ChunkScores, Open
 from jaxmix._likelihood.open_engine import OpenEngine
-from jaxmix._likelihood.planner import FINE_LADDER, Batch, Planner
+from jaxmix._likelihood.planner import FINE_LADDER, Batch, Planner, bounds_in
 from jaxmix._likelihood.runner import Pass, Runner, Sharded, stacked
 from jaxmix._likelihood.series import Series
 from jaxmix._likelihood.surface import Eta, Places, Pure, Scores, gathered, scattered
@@ -68,6 +68,8 @@ class OpenSurface:
 
     The groups that are `apart` may be given other values at every site.
     """
+
+    _least: Any = 0  # each site's bound
 
     def __init__(
         self, binding: Binding, max_abundance: int | None, apart: frozenset[str] = frozenset()
@@ -160,7 +162,7 @@ class OpenSurface:
             found = self._run(eta)[0]
             if not np.isfinite(found.value):
                 break
-            keep = 0 if narrowing and not found.narrow else self._runner.needs
+            keep = self._least if narrowing and not found.narrow else self._runner.needs
             self._runner.needs = np.maximum(keep, found.needs)
             if not found.narrow:
                 break
@@ -186,6 +188,15 @@ class OpenSurface:
             by_shape.setdefault((batch.width, batch.segment), []).append(self._place(batch))
         groups = tuple((self.series.model(*key), stacked(x)) for key, x in by_shape.items())
         return PureOpen(len(self.series.last), groups)
+
+    def bounds(self) -> Int[np.ndarray, " unit"]:
+        assert self._runner is not None
+        return bounds_in(self._runner.batches(), len(self.series.last))
+
+    def widen(self, least: Int[np.ndarray, " unit"]) -> None:
+        assert self._runner is not None
+        self._least = np.maximum(self._least, least)
+        self._runner.needs = np.maximum(self._runner.needs, self._least)
 
     def widest(self) -> int | None:
         return self._widest

@@ -70,6 +70,14 @@ def cost(batches: list[Batch]) -> int:
     return sum(len(batch.members) * _work(batch.width) for batch in batches)
 
 
+def bounds_in(batches: list[Batch], sites: int) -> Int[np.ndarray, " site"]:
+    """Each site's bound; 0 for one that is in none of them."""
+    found = np.zeros(sites + 1, int)
+    for batch in batches:
+        found[batch.members] = batch.bound
+    return found[:-1]
+
+
 class Planner:
     """Deals sites into batches. It keeps to the rungs that it has used, which are compiled."""
 

@@ -56,6 +56,11 @@ class Pass(NamedTuple):
         """The sum of one field over the batches."""
         return np.sum([getattr(result, field) for result in self.results], axis=0)
 
+    @property
+    def bounds(self) -> np.ndarray:
+        """Each site's bound."""
+        return planner.bounds_in(self.batches, len(self.lost))
+
     def by_site(self, read: Callable[[Any], np.ndarray]) -> np.ndarray:
         """Something that each result has for each member, put in the sites' order."""
         parts = [read(result) for result in self.results]
@@ -91,6 +96,12 @@ class Runner:
                 members = np.pad(members, (0, -len(members) % size), constant_values=-1)
                 part._batches += [like._replace(members=x) for x in members.reshape(-1, size)]
         return self._parts[key]
+
+    def held_to(self, batches: list[Batch]) -> "Runner":
+        """A runner that keeps to the batches of an earlier pass."""
+        new = Runner(self.series, self.planner, self.needs)
+        new._batches, new._frozen = batches, True
+        return new
 
     def batches(self) -> list[Batch]:
         """The batches in hand, unless one has become too narrow or others would be much faster."""

@@ -152,6 +152,12 @@ class Surface(Protocol):
     def pure(self, room: float = 1.25) -> Pure:
         """The likelihood, on bounds this much wider than those that it has been found to need."""
 
+    def bounds(self) -> Int[np.ndarray, " unit"]:
+        """How far each unit's sum may go as things stand."""
+
+    def widen(self, least: Int[np.ndarray, " unit"]) -> None:
+        """Keep the bounds at least so wide from now on."""
+
     def widest(self) -> int | None:
         """The largest bound in use, or None for an exact sum."""
 
@@ -192,6 +198,12 @@ class Direct:
 
     def pure(self, room: float = 1.25) -> Pure:
         return self._pure
+
+    def bounds(self) -> Int[np.ndarray, " unit"]:
+        return np.full(self._pure.units, self.ceiling)
+
+    def widen(self, least: Int[np.ndarray, " unit"]) -> None:
+        pass
 
     def widest(self) -> int | None:
         return self._pure.widest

@@ -23,7 +23,7 @@ from jaxmix._likelihood.blocks import blocks_first, rows_by_level
 from jaxmix._likelihood.closed import Closed, Thinned
 from jaxmix._likelihood.closed_engine import ClosedEngine
 from jaxmix._likelihood.coefficients import Vector
-from jaxmix._likelihood.engine import CRAMPED
+from jaxmix._likelihood.engine import CRAMPED, FELT
 from jaxmix._likelihood.tally import Tally
 from jaxmix._likelihood.tiled import Tiled
 from jaxmix._optimise import rounding
@@ -56,7 +56,7 @@ class Summits(NamedTuple):
 def _climbs(
     shared: Closed, jobs: Any, count: Any, most_steps: Any, trusting: Any, guarded: bool
 ) -> Any:
-    """`search.climb` for each job. If `guarded`, one that outgrows its bound on N is unsettled."""
+    """`search.climb` for each job. If `guarded`, one that feels its bound on N is unsettled."""
 
     def climb(job: Any) -> Any:
         counts, start, free = job
@@ -66,21 +66,22 @@ def _climbs(
         def step(carry: tuple) -> tuple:
             theta, state, steps, _ = carry
             *found, lost = likelihood.derivatives(theta)
-            cramped = (lost > CRAMPED) & guarded
-            return *step_from(theta, state, free, tuple(found), single), steps + 1, cramped
+            return *step_from(theta, state, free, tuple(found), single), steps + 1, lost * guarded
 
         def foreseen(carry: tuple) -> Any:
             return trusting & (carry[2] > 1) & ~carry[1].done & all_but_there(carry[1], carry[0])
 
         def going(carry: tuple) -> Any:
-            return ~(carry[1].done | carry[3] | foreseen(carry)) & (carry[2] < most_steps)
+            return ~(carry[1].done | (carry[3] > CRAMPED) | foreseen(carry)) & (
+                carry[2] < most_steps
+            )
 
-        first = start, trust_region_newton().init(start), jnp.zeros((), int), jnp.zeros((), bool)
-        target, state, steps, cramped = last = jax.lax.while_loop(going, step, first)
+        first = start, trust_region_newton().init(start), jnp.zeros((), int), 0 * start.sum()
+        target, state, steps, lost = last = jax.lax.while_loop(going, step, first)
         theta, value, gradient, hessian = state.best
         there = foreseen(last)
         theta, gradient = jnp.where(there, target, theta), jnp.where(there, 0, gradient)
-        settled = ((there & jnp.isfinite(value)) | is_settled(state, single)) & ~cramped
+        settled = ((there & jnp.isfinite(value)) | is_settled(state, single)) & ~(lost > FELT)
         value = value - jnp.where(there, state.remaining, 0)
 
         def means(block: Any) -> Any:
@@ -233,10 +234,12 @@ class Climber:
                 for i, x in zip(unclear, self([points[i] for i in unclear], held), strict=True):
                     summits[i] = x
         # Ceilings, on a coefficient or on N, call for judgement that the program does not have.
-        elif coefficients.ceilings or isinstance(self._likelihood, Tiled):
-            summits = [
-                x if x.settled else ascend(self.engine, x.theta, held, watch) for x in summits
-            ]
+        elif (tiled := isinstance(self._likelihood, Tiled)) or coefficients.ceilings:
+            for i in [i for i, x in enumerate(summits) if not x.settled]:
+                end = ascend(self.engine, summits[i].theta, held, watch)
+                # The program may have stopped beyond the room that there is to set out in.
+                stuck = tiled and not np.isfinite(end.loglik)
+                summits[i] = ascend(self.engine, points[i], held, watch) if stuck else end
         return summits
 
     def _counted(self, shared: Closed, tally: Tally) -> tuple[Closed, Any]:

@@ -17,6 +17,7 @@ from jaxmix._likelihood.engine import OutOfRoom
 from jaxmix._likelihood.open_replicates import Leg, OpenReplicates
 from jaxmix._likelihood.tally import Tally
 from jaxmix._optimise.batch import COPIES, Summits
+from jaxmix._optimise.leaning import suspects
 from jaxmix._optimise.newton import trust_region_newton
 from jaxmix._optimise.search import (
     MOST_STEPS,
@@ -75,11 +76,21 @@ class Lockstep:
             legs = self._replicates.legs(tally, start, legs)
             climbs = [Climb(start, free, None, known, trusting) for known in found]
             self._finish(tally, climbs, legs)
-            found = [[*x, y.summit] for x, y in zip(found, climbs, strict=True) if y.summit]
+            for i, climb in enumerate(climbs):
+                assert climb.summit is not None
+                found[i].append(self._vouched(climb.summit, free, legs.get(i)))
         best = [highest(each)._replace(settled=all(x.settled for x in each)) for each in found]
         fields = (np.array([getattr(x, name) for x in best]) for name in Summits._fields[:-1])
         means = {"mean": self._means(tally, best, legs)} if self._outlook.with_means else {}
         return Summits._make([*fields, means])
+
+    def _vouched(self, summit: Summit, free: np.ndarray, leg: Leg | None) -> Summit:
+        """A summit that its chosen bounds may have shaped is left unsettled."""
+        if not (summit.settled and leg and leg.latest and leg.ascent.guarded):
+            return summit
+        lost, bounds = leg.latest.lost, leg.spacing.n_at(leg.latest.bounds)
+        moves = suspects(summit, free, self._replicates.binding.coefficients, lost, bounds)
+        return summit._replace(settled=not moves.size)
 
     def _means(self, tally: Tally, summits: list[Summit], legs: dict[int, Leg]) -> np.ndarray:
         ends = {i: (leg, summits[i].theta) for i, leg in legs.items() if summits[i].settled}

@@ -16,6 +16,7 @@ from jaxmix._likelihood.engine import (
     Engine,
     Objective,
     Quantity,
+    Room,
     Sums,
     Truncation,
     Weights,
@@ -77,6 +78,13 @@ class MixedEngine:
             "jaxmix.numpyro_factor gives it as a function of the effects too, and jaxmix.loglik "
             "integrates them out."
         )
+
+    def room(self, theta: Vector) -> Room:
+        def lost_at(point: Vector) -> np.ndarray:
+            return self.at(point).lost
+
+        lost = lost_at(theta)
+        return Room(self.marginal.local.surface.bounds(), lost, lost_at, self.marginal.widen)
 
     def truncation(self, theta: Vector) -> Truncation:
         found, local = self.at(theta), self.marginal.local

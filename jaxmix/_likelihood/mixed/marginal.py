@@ -134,6 +134,11 @@ class Marginal:
         with self._working():
             return found.sketch()
 
+    def widen(self, least: np.ndarray) -> None:
+        """As `Surface.widen`. The integrals on the old bounds no longer hold."""
+        self.local.surface.widen(least)
+        self._best = self._last = None
+
     def error(self, theta: Vector) -> float:
         """How much twice the nodes would change the log-likelihood; 0 for Laplace's method."""
         if self.nodes == 1 or (found := self.at(theta)) is None:
