@@ -219,7 +219,9 @@ def _cramped(solution: Solution) -> Verdict:
     others = "another abundance" if binding.steps is None else "other dynamics or another initial"
     detection = binding.coefficients.predictors["detection"]
     free = geometry.loose(binding.coefficients.transform[detection.span]).all()
-    faint = visits.chance_seen(binding, summit.theta).sum() < 0.1 * binding.visits.sum()
+    chance, counted = visits.chance_seen(binding, summit.theta), binding.seen > 0
+    # One stratum's animals can grow without end, while the others are well seen.
+    faint = chance.sum() < 0.1 * binding.visits.sum() or (chance[counted] < 0.02).any()
     if not (np.isfinite(summit.loglik) and free and faint):
         return Verdict(
             "failed",

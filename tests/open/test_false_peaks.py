@@ -74,6 +74,18 @@ def test_an_open_fit_is_converged_only_above_its_limit(precision):
     assert list(table["status"]) == list(np.where(above, "converged", "unbounded"))
 
 
+def test_one_stratum_without_end_is_enough():
+    well = jm.simulate(
+        OPEN, jm.survey_design(30, 3), {**setting(OPEN)[2], "detection[Intercept]": 1}, seed=1
+    )
+    parts = [
+        x.to_frame()["count"].to_numpy().reshape(-1, 3, 1) for x in (surveys(OPEN, 1)[0], well)
+    ]
+    counts = jm.Counts.from_arrays(np.vstack(parts), site_covariates={"shy": np.arange(45) < 15})
+    model = jm.Model(jm.Poisson("~ shy"), jm.Binomial("~ shy"), jm.Exponential())
+    assert jm.fit(model, counts).status == "unbounded"
+
+
 @pytest.mark.parametrize("abundance", ["~ 1", "~ (1 | site)"])
 def test_a_bound_below_the_ceiling_is_widened(monkeypatch, abundance):
     model = jm.Model(jm.Poisson(abundance), jm.Binomial(), jm.Exponential())
