@@ -30,7 +30,7 @@ from jaxmix._results.fit import Fit
 from jaxmix._results.solution import Solution
 
 _MOST_RESTARTS = 10_000
-# A bound that cuts off less than this cannot be what holds an estimate in place.
+# A bound that cuts off less than the first cannot be what holds an estimate in place.
 # Below the second, it can hold only a weak one.
 TRACE, _SLIGHT = 1e-12, 3e-8
 FEW_STARTS = 4

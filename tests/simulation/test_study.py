@@ -4,6 +4,7 @@ import functools
 
 import numpy as np
 import pandas as pd
+import programs
 import pytest
 from protocols.cases import named
 from scipy.special import expit, logit
@@ -211,3 +212,14 @@ def test_bad_arguments_are_refused(options, message):
     usual = {"model": PLAIN, "design": DESIGN, "coef": VALUES, "replicates": 1, "seed": 2}
     with pytest.raises(jm.JaxmixError, match=message):
         jm.study(**usual | options)
+
+
+def test_replicates_at_a_boundary_are_climbed_again_by_the_batchs_program():
+    model = jm.Model(jm.NegativeBinomial(), jm.Binomial())
+    with programs.recorded() as calls:
+        found = jm.study(PLAIN, DESIGN, VALUES, replicates=COUNT, seed=2, fits={"wide": model})
+    assert "by_block" not in {x.name for x in calls}
+    fits = [jm.fit(model, x) for x in jm.simulate(PLAIN, DESIGN, VALUES, replicates=COUNT, seed=2)]
+    assert list(found.estimates["status"]) == [x.status for x in fits]
+    assert {"boundary", "converged"} <= {x.status for x in fits}
+    np.testing.assert_allclose(found.estimates["loglik"], [x.loglik for x in fits], atol=1e-4)
