@@ -26,6 +26,7 @@ from jaxmix._likelihood.bind import bind, check_arguments
 from jaxmix._likelihood.binding import Binding
 from jaxmix._likelihood.engine import REAL_MASS
 from jaxmix._likelihood.mixed.marginal import surface_for
+from jaxmix._likelihood.reach import remedy
 from jaxmix._parts import Model
 
 _CHECKED_DRAWS = 40
@@ -74,7 +75,7 @@ def sample(
         warn(posterior.message, SamplingWarning)
     if posterior.lost_mass > REAL_MASS:
         advice = (
-            "Leave max_abundance out."
+            f"{remedy(binding, max_abundance).capitalize()}."
             if max_abundance is not None
             else "The counts hardly limit abundance, so give it or detection a firmer prior."
         )

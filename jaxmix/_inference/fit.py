@@ -14,16 +14,17 @@ from jaxmix._hardware.settings import Precision
 from jaxmix._inference.maximise import check_scale, maximise
 from jaxmix._inference.starts import starts
 from jaxmix._inference.verdict import judge
-from jaxmix._likelihood import engine_for, packing, visits
+from jaxmix._likelihood import engine_for, visits
 from jaxmix._likelihood.bind import bind, check_arguments
 from jaxmix._likelihood.binding import Binding
 from jaxmix._likelihood.closed_engine import ClosedEngine
 from jaxmix._likelihood.coefficients import Vector
 from jaxmix._likelihood.designs import Designs
 from jaxmix._likelihood.engine import REAL_MASS, Engine, Truncation
+from jaxmix._likelihood.reach import reach, remedy
 from jaxmix._optimise.batch import Climber
 from jaxmix._optimise.geometry import survey
-from jaxmix._optimise.leaning import suspects, unhindered
+from jaxmix._optimise.leaning import leans, suspects, unhindered
 from jaxmix._optimise.search import Summit, ascend
 from jaxmix._parts import Model
 from jaxmix._results.fit import Fit
@@ -199,22 +200,26 @@ def checked_truncation(solution: Solution) -> Truncation:
         free, bounds = solution.coefficients.free(solution.fixed), np.full(len(lost), engine.bound)
         weak = suspects(solution.summit, free, solution.coefficients, lost, bounds).size
         if weak or truncation.lost_mass > _SLIGHT:
-            _check_bound(solution)
+            _check_bound(solution, engine.bound)
     return truncation
 
 
-def _check_bound(solution: Solution) -> None:
+def _check_bound(solution: Solution, bound: int) -> None:
     """Warn if the estimate leans on a bound: it backs away until little mass is cut off."""
     binding, theta = solution.binding, solution.theta
-    if binding.steps is None and packing.needs_bound(binding):
-        return
-    engine = engine_for(binding, None)
-    found = unhindered(engine, ascend(engine, theta, solution.fixed), solution.fixed)
-    move = np.linalg.lstsq(solution.geometry.root, found.theta - theta, rcond=None)[0]
-    if found.cramped or np.linalg.norm(move) > 0.1:
+    if bound <= reach(binding):
+        engine = engine_for(binding, None)
+        found = unhindered(engine, ascend(engine, theta, solution.fixed), solution.fixed)
+        move = np.linalg.lstsq(solution.geometry.root, found.theta - theta, rcond=None)[0]
+        holds = found.cramped or np.linalg.norm(move) > 0.1
+    else:
+        # A climb without the bound would have less room, and so could show nothing.
+        room, free = solution.engine.room(theta), solution.coefficients.free(solution.fixed)
+        holds = room is not None and leans(solution.summit, free, solution.coefficients, room)
+    if holds:
         warn(
-            f"max_abundance={solution.engine.bound} cuts off little probability mass, but it holds "
-            "the estimate in place: without it, the likelihood goes on rising. Leave max_abundance "
-            "out.",
+            f"max_abundance={bound} cuts off little probability mass, but it holds the estimate in "
+            "place: without it, the likelihood goes on rising. "
+            f"{remedy(binding, bound).capitalize()}.",
             TruncationWarning,
         )

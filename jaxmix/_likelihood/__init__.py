@@ -16,6 +16,7 @@ with it. These words have one meaning throughout:
 The files, in the order in which to read them:
 
     binding       bind, binding, units, tally, slots, designs, coefficients, recount
+    bounds on N   reach
     detection     observer, visits, capacity
     closed        closed_engine, packing, blocks, closed, tiled, closed_posterior
     open          open_engine, series, bounds, planner, runner, open, emission, open_posterior

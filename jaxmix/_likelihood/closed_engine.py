@@ -26,8 +26,8 @@ from jaxmix._likelihood.engine import (
     Truncation,
     Weights,
     checked_bound,
-    report_loss,
 )
+from jaxmix._likelihood.reach import report_loss
 from jaxmix._likelihood.shards import Shards
 from jaxmix._likelihood.tiled import Tiled
 from jaxmix._pickles import filling
@@ -139,7 +139,9 @@ class ClosedEngine:
             return Truncation(None, 0.0)
         if self.bound is None:
             return self._chosen(self._packed, theta)
-        return report_loss(self.bound, self.losses(theta), self.binding.populations.describe)
+        return report_loss(
+            self.binding, self.bound, self.losses(theta), self.binding.populations.describe
+        )
 
     def room(self, theta: Vector) -> Room | None:
         if self.binding.model.detection._binomial:

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import sparse
 
-from jaxmix._errors import DataError, ModelError, TruncationWarning, warn
+from jaxmix._errors import DataError, ModelError
 from jaxmix._likelihood.binding import Binding
 from jaxmix._likelihood.coefficients import Vector
 
@@ -139,16 +139,3 @@ def refuse_bound(bound: Any) -> None:
     """Refuse a `max_abundance` for a model that is conditional on the animals seen."""
     if bound is not None:
         raise ModelError("A model without abundance has no sum over N: drop max_abundance.")
-
-
-def report_loss(bound: int, lost: np.ndarray, describe: Callable[[int], str]) -> Truncation:
-    """Warn if a user's bound cuts off real probability. `lost` is NaN for sites without counts."""
-    if np.nansum(lost) > REAL_MASS:
-        warn(
-            f"max_abundance={bound} cuts off real probability: {np.nanmax(lost):.2%} of the "
-            f"probability mass of N at {describe(int(np.nanargmax(lost)))}, and "
-            f"{100 * np.nanmean(lost):.2g}% on average. The results depend on the bound, so leave "
-            "max_abundance out.",
-            TruncationWarning,
-        )
-    return Truncation(bound, float(np.fmax.reduce(lost, initial=0)))

@@ -25,11 +25,11 @@ from jaxmix._likelihood.engine import (
     Truncation,
     Weights,
     checked_bound,
-    report_loss,
 )
 from jaxmix._likelihood.open import Chunks, Open
 from jaxmix._likelihood.open_posterior import Outlook, smoothing
 from jaxmix._likelihood.planner import FINE_LADDER, Planner
+from jaxmix._likelihood.reach import remedy, report_loss
 from jaxmix._likelihood.runner import Pass, Program, Runner, Sharded, stacked
 from jaxmix._likelihood.series import Series, StepTable, step_tables
 
@@ -197,8 +197,8 @@ class OpenEngine:
         if self.bound is not None and lost.sum() > REAL_MASS:
             warn(
                 f"max_abundance={self.bound} cuts off real probability mass in periods after the "
-                f"counts, most at {self.binding.origins.describe(int(lost.argmax()))}, so "
-                "abundance there comes out too low. Leave max_abundance out.",
+                f"counts, most at {self.binding.origins.describe(int(lost.argmax()))}. Abundance "
+                f"there comes out too low, so {remedy(self.binding, self.bound)}.",
                 TruncationWarning,
             )
         return found
@@ -244,7 +244,7 @@ class OpenEngine:
             cut, whole = (x.by_site(lambda x: x.by_site) for x in passes)
             # The ceiling cuts some off too, and may be no higher than the user's bound.
             lost = 1 - np.exp(np.minimum(cut - whole, 0)) / (1 + passes[1].lost)
-        return report_loss(self.bound, lost, self.binding.origins.describe)
+        return report_loss(self.binding, self.bound, lost, self.binding.origins.describe)
 
     def room(self, theta: Vector) -> Room:
         # A climb may have taken its last, short step without a pass.

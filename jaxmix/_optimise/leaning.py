@@ -37,7 +37,8 @@ def suspects(
     return moves[:, _Z_SQUARED * (lost @ bounds) * coefficients.reach(moves) ** 2 > _SHARE]
 
 
-def _leans(summit: Summit, free: np.ndarray, coefficients: Coefficients, room: Room) -> bool:
+def leans(summit: Summit, free: np.ndarray, coefficients: Coefficients, room: Room) -> bool:
+    """Whether what the bounds cut off gives a summit much of its curvature."""
     leaky = room.lost > _ROUNDING
     moves = suspects(summit, free, coefficients, room.lost * leaky, room.bounds)
     if not moves.size:
@@ -60,7 +61,7 @@ def unhindered(
     coefficients = engine.binding.coefficients
     while engine.bound is None and np.isfinite(summit.loglik) and not summit.cramped:
         room = engine.room(summit.theta)
-        if room is None or not _leans(summit, coefficients.free(held), coefficients, room):
+        if room is None or not leans(summit, coefficients.free(held), coefficients, room):
             break
         narrow = (room.lost > _ROUNDING) & (room.bounds < engine.ceiling)
         if not room.lost[narrow].sum() > _SHARE * room.lost.sum():

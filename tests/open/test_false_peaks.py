@@ -1,5 +1,7 @@
 """A bound on N must not turn an endless slope into a peak, in any verb."""
 
+import warnings
+
 import numpy as np
 import pytest
 from scipy.special import comb, expit, gammaln
@@ -97,8 +99,8 @@ def test_a_bound_below_the_ceiling_is_widened(monkeypatch, abundance):
     monkeypatch.setattr(bounds, "tolerance", lambda *_: 9e-5)
     monkeypatch.setattr(bounds, "guess", lambda *_: np.full(15, 60))
     monkeypatch.setattr(bounds, "largest_bound", lambda _: 255)
-    leans, check = [], leaning._leans
-    monkeypatch.setattr(leaning, "_leans", lambda *x: leans.append(check(*x)) or leans[-1])
+    leans, check = [], leaning.leans
+    monkeypatch.setattr(leaning, "leans", lambda *x: leans.append(check(*x)) or leans[-1])
     # The default starts would get past it by themselves.
     monkeypatch.setattr("jaxmix._inference.maximise._stranded", lambda *_: False)
     found = jm.fit(model, counts, start=dict(held.coef), **options)
@@ -119,3 +121,28 @@ def test_so_does_one_that_cuts_off_a_trifle_of_a_closed_sum():
     assert jm.fit(model, counts).status == "unbounded"
     with pytest.warns(jm.TruncationWarning, match="holds the estimate in place"):
         assert jm.fit(model, counts, max_abundance=20_000).lost_mass < 3e-8
+
+
+@pytest.mark.parametrize(
+    ("model", "design", "mean", "fixed", "tight", "ample"),
+    [
+        (OPEN, {"periods": 2}, 1100, {"detection": -5.5, "growth": 0.0}, 1200, 1330),
+        (PRESENCE, {"visits": 3}, 9000, {"detection": -9.3}, 9450, 9520),
+    ],
+)
+def test_a_users_bound_beyond_the_ceiling_is_judged_by_itself(
+    model, design, mean, fixed, tight, ample
+):
+    fixed = {f"{name}[Intercept]": x for name, x in fixed.items()}
+    design = jm.survey_design(10 if model is OPEN else 60, **design)
+    counts = jm.simulate(model, design, {"abundance[Intercept]": np.log(mean), **fixed}, seed=1)
+    with pytest.warns(jm.TruncationWarning) as caught:
+        jm.fit(model, counts, fixed=fixed, max_abundance=tight)
+    assert all("raise max_abundance" in str(x.message).lower() for x in caught)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        fit = jm.fit(model, counts, fixed=fixed, max_abundance=ample)
+    assert fit.converged and fit.lost_mass > 3e-8
+    roomy = jm.fit(model, counts, fixed=fixed, max_abundance=ample + 200)
+    np.testing.assert_allclose(fit.coef, roomy.coef, atol=1e-4)
+    np.testing.assert_allclose(fit.se, roomy.se, rtol=0.01)
