@@ -211,7 +211,7 @@ def _check_bound(solution: Solution, bound: int) -> None:
         engine = engine_for(binding, None)
         found = unhindered(engine, ascend(engine, theta, solution.fixed), solution.fixed)
         move = np.linalg.lstsq(solution.geometry.root, found.theta - theta, rcond=None)[0]
-        holds = found.cramped or np.linalg.norm(move) > 0.1
+        holds = found.cramped or bool(np.linalg.norm(move) > 0.1)
     else:
         # A climb without the bound would have less room, and so could show nothing.
         room, free = solution.engine.room(theta), solution.coefficients.free(solution.fixed)
