@@ -15,8 +15,8 @@ from jaxmix._data import Counts, Detections
 from jaxmix._errors import ModelError
 from jaxmix._likelihood.coefficients import spread_link
 from jaxmix._likelihood.engine import Truncation
-from jaxmix._optimise.profile import Profile
 from jaxmix._parts import Link, Model
+from jaxmix._results.profiling import profile_limits
 from jaxmix._results.ranking import criteria
 from jaxmix._results.solution import Solution
 
@@ -223,15 +223,8 @@ class Maximum(abc.ABC):
         if method == "profile":
             if self.status == "failed":
                 raise ModelError(f"There is no maximum to profile from. {self.message}")
-            profile = Profile(
-                solution.engine,
-                solution.summit,
-                solution.geometry,
-                solution.origin,
-                solution.fixed,
-            )
-            for position in set(positions) - set(solution.fixed):
-                limits[position] = [profile.limit(position, side, z) for side in (-1, 1)]
+            free = sorted(set(positions) - set(solution.fixed))
+            limits[free] = profile_limits(solution, free, z)
         return pd.DataFrame(limits, index=self._names, columns=["lower", "upper"]).iloc[positions]
 
     @abc.abstractmethod
