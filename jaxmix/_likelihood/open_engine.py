@@ -247,8 +247,12 @@ class OpenEngine:
         return report_loss(self.binding, self.bound, lost, self.binding.origins.describe)
 
     def room(self, theta: Vector) -> Room:
-        # A climb may have taken its last, short step without a pass.
-        found = self._recall(theta) or min(self._log, key=lambda x: np.abs(x[0] - theta).max())[1]
+        found = self._recall(theta)
+        if found is None and self.bound is None:
+            # A climb may have taken its last, short step without a pass.
+            found = min(self._log, key=lambda x: np.abs(x[0] - theta).max())[1]
+        # A user's bound is also checked at estimates that another engine has found.
+        found = found or self._runner(theta).settled(smoothing(theta))
         runner = Runner(self._series, self._planner, found.needs).held_to(found.batches)
 
         def widen(least: np.ndarray) -> None:

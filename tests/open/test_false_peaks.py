@@ -115,6 +115,13 @@ def test_a_users_bound_near_the_ceiling_gets_its_warning(number, bound):
     assert fit.lost_mass > 0
 
 
+def test_so_does_a_search_whose_engines_have_not_climbed():
+    with pytest.warns(jm.TruncationWarning, match="holds the estimate in place"):
+        search = jm.select(OPEN, surveys(OPEN, 6)[5], max_abundance=1100)
+    with pytest.warns(jm.TruncationWarning, match="holds the estimate in place"):
+        assert search.best.lost_mass > 0
+
+
 def test_so_does_one_that_cuts_off_a_trifle_of_a_closed_sum():
     counts = jm.Counts.from_arrays([[1, 0]] * 4 + [[0, 1]] * 3 + [[1, 1]] + [[0, 0]] * 6)
     model = jm.Model(jm.Poisson(), jm.Binomial())
