@@ -29,7 +29,7 @@ from jaxmix._likelihood.engine import (
 from jaxmix._likelihood.open import Chunks, Open
 from jaxmix._likelihood.open_posterior import Outlook, smoothing
 from jaxmix._likelihood.planner import FINE_LADDER, Planner
-from jaxmix._likelihood.reach import remedy, report_loss
+from jaxmix._likelihood.reach import reach, remedy, report_loss
 from jaxmix._likelihood.runner import Pass, Program, Runner, Sharded, stacked
 from jaxmix._likelihood.series import Series, StepTable, step_tables
 
@@ -99,9 +99,7 @@ class OpenEngine:
         self.binding, self._repeated = binding, repeated
         self.bound = checked_bound(binding, max_abundance, bounds.LADDER[-1] - 1)
         worst = int(binding.seen.argmax())
-        self.ceiling = (
-            bounds.largest_bound(int(binding.seen[worst])) if self.bound is None else self.bound
-        )
+        self.ceiling = int(reach(binding)) if self.bound is None else self.bound
         if binding.seen[worst] > self.ceiling:
             raise DataError(
                 f"{binding.seen[worst]:,} animals were counted at "
@@ -236,7 +234,7 @@ class OpenEngine:
         lost = np.where(self._series.last >= 0, found.lost, np.nan)
         if found.lost.sum() > 1e-4:
             # The estimate of what is lost is made for small losses, so measure a large one.
-            ceiling = max(bounds.largest_bound(int(self.binding.seen.max())), self.bound)
+            ceiling = max(int(reach(self.binding)), self.bound)
             passes = [
                 self._runner(theta, None, top).settled(smoothing(theta))
                 for top in (self.bound, ceiling)
