@@ -19,6 +19,7 @@ import numpy as np
 
 from jaxmix._hardware import cluster, devices, layout, memory, settings
 from jaxmix._hardware.layout import Layout
+from jaxmix._hardware.machine_code import jit
 from jaxmix._kernels.shapes import round_up
 
 _P = ParamSpec("_P")
@@ -147,11 +148,11 @@ class Program:
         traced.__name__ = traced.__qualname__ = getattr(function, "__name__", "program")
         own = (static_argnames,) if isinstance(static_argnames, str) else static_argnames
         static = (*own, "layout_")
-        self.plain, self._hot = jax.jit(traced, static_argnames=static), hot
+        self.plain, self._hot = jit(traced, static_argnames=static), hot
         self._tuned = self.plain
         if options := _OPTIONS[tuning]:
-            self._tuned = jax.jit(traced, static_argnames=static, compiler_options=options)
-        self._for_gpu = jax.jit(traced, static_argnames=static, compiler_options=GPU_OPTIONS)
+            self._tuned = jit(traced, static_argnames=static, compiler_options=options)
+        self._for_gpu = jit(traced, static_argnames=static, compiler_options=GPU_OPTIONS)
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         if jax.config.jax_disable_jit:  # type: ignore[attr-defined]

@@ -5,6 +5,7 @@ import threading
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Self
+from unittest import mock
 
 import pytest
 from beartype import BeartypeConf, FrozenDict, beartype
@@ -34,7 +35,7 @@ sys.modules["annotation_checks"] = SimpleNamespace(checked=checked)
 with install_import_hook(["jaxmix._kernels", "jaxmix._parts"], "annotation_checks.checked"):
     import programs
 
-    import jaxmix  # noqa: F401
+    from jaxmix._hardware import machine_code
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 # Nearly all the time of these folders would go on compiling programs for tiny surveys.
@@ -96,6 +97,14 @@ def pytest_runtest_protocol(item):
         return (yield)
     with programs.unoptimised():
         return (yield)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def room_for_programs():
+    """Programs are dropped only between files, as some tests count compilations."""
+    machine_code.make_room()
+    with mock.patch.object(machine_code, "make_room", lambda: None):
+        yield
 
 
 @pytest.fixture(scope="session")

@@ -8,7 +8,7 @@ from unittest import mock
 import jax
 
 from jaxmix import _compile
-from jaxmix._hardware import layout, settings
+from jaxmix._hardware import layout, machine_code, settings
 
 
 class Call(NamedTuple):
@@ -81,7 +81,9 @@ def unoptimised():
         if (key := (program, *sorted(kwargs))) not in _UNOPTIMISED:
             own, function = copy.copy(program), program.plain.__wrapped__
             static = (*kwargs, "layout_")
-            own._tuned = jax.jit(function, static_argnames=static, compiler_options=options)
+            own._tuned = machine_code.jit(
+                function, static_argnames=static, compiler_options=options
+            )
             _UNOPTIMISED.setdefault(key, own)
         return run(_UNOPTIMISED[key], some, args, kwargs)
 

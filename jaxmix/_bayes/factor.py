@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from typing import Any, final
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -13,7 +12,7 @@ from jaxmix._bayes.target import Linear
 from jaxmix._compile import verb
 from jaxmix._data import Counts, Detections
 from jaxmix._errors import ModelError, listing, suggestion
-from jaxmix._hardware import settings
+from jaxmix._hardware import machine_code, settings
 from jaxmix._hardware.settings import Precision
 from jaxmix._inference.maximise import maximise
 from jaxmix._likelihood import engine_for
@@ -110,7 +109,7 @@ class Factor:
         return f"Factor({', '.join(self.names)})"
 
 
-_total = jax.jit(total)
+_total = machine_code.jit(total)
 
 
 @verb

@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from typing import Any, final
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -12,7 +11,7 @@ from jaxtyping import Array, Float
 from jaxmix._compile import doubled, verb
 from jaxmix._data import Counts, Detections
 from jaxmix._errors import ModelError, listing
-from jaxmix._hardware import settings
+from jaxmix._hardware import machine_code, settings
 from jaxmix._hardware.settings import Precision
 from jaxmix._inference.maximise import check_scale, maximise
 from jaxmix._inference.starts import starts
@@ -100,7 +99,7 @@ class Likelihood(eqx.Module):
         return f"Likelihood({', '.join(self.names)})"
 
 
-@jax.jit
+@machine_code.jit
 def _evaluate(inner: Any, theta: Array) -> Array:
     return inner(theta)  # type: ignore[no-any-return]
 
