@@ -18,7 +18,7 @@ import numpy as np
 from jaxmix._arguments import whole_number
 from jaxmix._compile import inherited
 from jaxmix._errors import MemoryBudgetError, counted, silenced
-from jaxmix._hardware import cluster, devices, layout, memory, settings
+from jaxmix._hardware import blas, cluster, devices, layout, memory, settings
 from jaxmix._kernels.shapes import round_up
 
 _T = TypeVar("_T")
@@ -90,39 +90,6 @@ def side_by_side(function: Callable[[_T], _R], chunks: Sequence[_T]) -> list[_R]
     return list(_pool(os.getpid(), threads).map(inherited(function), chunks))
 
 
-@functools.cache
-def _libraries() -> Any:
-    import scipy.linalg  # noqa: F401 - JAX's factorisations use its BLAS, which must be loaded
-    import threadpoolctl
-
-    return threadpoolctl.ThreadpoolController()
-
-
-class _SingleBlas(contextlib.ContextDecorator):
-    """Holds BLAS to one thread until the last who asked for that is done.
-
-    On small matrices its threads mostly spin, and take the cores from XLA's and from ours.
-    """
-
-    def __init__(self) -> None:
-        self._lock, self._users, self._limits = threading.Lock(), 0, contextlib.ExitStack()
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if not self._users:
-                self._limits.enter_context(_libraries().limit(limits=1, user_api="blas"))
-            self._users += 1
-
-    def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self._users -= 1
-            if not self._users:
-                self._limits.close()
-
-
-single_blas = _SingleBlas()
-
-
 @contextlib.contextmanager
 def _warnings_kept() -> Iterator[None]:
     """Put Python's handling of warnings back as it was, once some threads are done.
@@ -186,7 +153,7 @@ def in_threads(
     threads = seats.count
 
     def quietly(job: _T) -> _R:
-        with silenced(), single_blas:
+        with silenced(), blas.single:
             return function(job)
 
     @inherited

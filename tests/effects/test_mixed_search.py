@@ -8,7 +8,7 @@ import pytest
 from scipy.special import expit
 
 import jaxmix as jm
-from jaxmix import _batches
+from jaxmix._hardware import blas
 from jaxmix._inference.starts import starts
 from jaxmix._likelihood import engine_for, surface
 from jaxmix._likelihood.bind import bind
@@ -126,14 +126,12 @@ def test_small_matrices_are_factorised_on_one_thread(monkeypatch):
     threads, factorise = set(), np.linalg.cholesky
 
     def noted(matrix):
-        threads.update(
-            x["num_threads"] for x in _batches._libraries().select(user_api="blas").info()
-        )
+        threads.update(x["num_threads"] for x in blas.libraries().select(user_api="blas").info())
         return factorise(matrix)
 
     monkeypatch.setattr(np.linalg, "cholesky", noted)
     counts = jm.read_counts(twins.crossed(sites=12))
-    with _batches._libraries().limit(limits=2, user_api="blas"):
+    with blas.libraries().limit(limits=2, user_api="blas"):
         jm.loglik(CROSSED, counts, dict.fromkeys(bind(CROSSED, counts).coefficients.names, 0.1))
     assert threads == {1}
 

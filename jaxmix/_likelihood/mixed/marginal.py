@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 
 from jaxmix._arguments import whole_number
-from jaxmix._batches import single_blas
 from jaxmix._errors import ModelError
-from jaxmix._hardware import settings
+from jaxmix._hardware import blas, settings
 from jaxmix._likelihood.binding import Binding
 from jaxmix._likelihood.coefficients import Vector
 from jaxmix._likelihood.engine import CRAMPED, MOST_REFUSALS, OutOfRoom, refuse_bound
@@ -93,7 +92,7 @@ class Marginal:
     def _working(self) -> Iterator[None]:
         """NumPy and SciPy have a BLAS each, whose threads hold each other up on small matrices."""
         small = len(self.local.partition.rest) <= _SMALL_MATRIX
-        with np.errstate(all="ignore"), single_blas if small else contextlib.nullcontext():
+        with np.errstate(all="ignore"), blas.single if small else contextlib.nullcontext():
             yield
 
     def _widened(self, found: Integral, narrowing: bool) -> bool:

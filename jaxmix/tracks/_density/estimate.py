@@ -7,10 +7,10 @@ import numpy as np
 from scipy.special import ndtri
 
 from jaxmix._arguments import critical_value, positive_number
-from jaxmix._batches import single_blas
 from jaxmix._bayes.sample import checked
 from jaxmix._compile import lone_verb
 from jaxmix._errors import FitWarning, ModelError, SamplingWarning, suggestion, warn
+from jaxmix._hardware import blas
 from jaxmix._hardware.settings import Precision
 from jaxmix._results.estimate import Estimate
 from jaxmix.tracks._density import smoother
@@ -29,7 +29,7 @@ _FURTHEST = 200.0  # km a day
 
 
 @lone_verb
-@single_blas
+@blas.single
 def estimate(
     surveys: Any,
     *,
