@@ -176,6 +176,16 @@ def test_times_with_and_without_a_zone_are_pointed_out(tmp_path, zone):
     assert found.time[1] == pd.Timestamp("2021-02-14 06:30")
 
 
+@pytest.mark.parametrize("zoned", ["20210213T0630+02", "2021-02-13T06:30:00+0200"])
+@pytest.mark.parametrize("bare", ["20210214T0000", "2021-02-14", "2021-02-14 12:00 AM"])
+def test_a_zone_holds_for_its_own_row_alone(zoned, bare):
+    table = {"time": [zoned, bare, "2021-02-15 06:30-01:00"], "x": [1, 2, 3], "y": [1, 2, 3]}
+    with pytest.warns(jm.DataWarning, match="no time zone"):
+        found = tracks.read_gps(pd.DataFrame(table)).to_frame()
+    expected = ["2021-02-13 04:30", "2021-02-14 00:00", "2021-02-15 07:30"]
+    assert list(found.time) == list(map(pd.Timestamp, expected))
+
+
 def test_an_animal_in_two_spellings_is_pointed_out(tmp_path):
     rows = [f"{name},2021-02-0{i},{i},5\n" for i, name in enumerate(["Ada", "ada", "Ada"], 1)]
     (tmp_path / "a.csv").write_text("animal,time,x,y\n" + "".join(rows))

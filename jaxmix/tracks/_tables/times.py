@@ -17,7 +17,7 @@ _PLAUSIBLE = r"^(?!\d{4}-(?:1[3-9]|[2-9]\d)).*\d{4}"
 _AHEAD = re.compile(r" *(?:GMT|UTC) *([+-])(\d\d?)(?::?(\d\d))?(?!\d)", re.IGNORECASE)
 _DASHED = re.compile(r"^(\d{4}-\d\d-\d\d[ T]\d\d?)-(\d\d)(?:-(\d\d))?(?!\d)")
 _MONTH = r"\d{4}[-/. ]\d\d?$"
-_ZONED = r"(?i)\d:\d\d(?::\d\d)?(?:[.,]\d+)? *(?:[ap]m)? *(?:z|utc|gmt|[+-]\d)"
+_ZONED = r"(?i)\d(?::\d\d|T\d+)(?:[.,]\d+)? *(?:[ap]m)? *(?:z|utc|gmt|[+-]\d)"
 _EXAMPLE = "Write it as 2021-01-31 18:00, or give its spelling with time_format='%d.%m.%Y %H:%M'."
 
 
@@ -62,9 +62,13 @@ def _without_a_day(text: pd.Series) -> np.ndarray:
     return np.asarray(cut_short | text.isin(["now", "today"]).to_numpy())
 
 
+def _zoned(text: pd.Series) -> np.ndarray:
+    return text.astype(object).str.contains(_ZONED, na=False).to_numpy(bool)
+
+
 def _check_zones(table: Table, column: str, text: pd.Series) -> None:
     """Times in a zone are moved to UTC, so those without one may end up hours apart from them."""
-    zoned = text.str.contains(_ZONED, na=False).to_numpy(bool)
+    zoned = _zoned(text)
     if zoned.any() and (bare := text.notna().to_numpy() & ~zoned).any():
         warn(
             f"{table.describe_cell(column, int(bare.argmax()))}, which has no time zone and is "
@@ -84,10 +88,13 @@ def _plain_clock(text: str) -> str:
 
 
 def _parsed(text: pd.Series, spelling: Any) -> pd.Series:
+    # pandas 2 gives a time without a zone that of the last one before it, so those go first.
+    ordered = text.iloc[np.argsort(_zoned(text), kind="stable")]
     try:
-        return pd.to_datetime(text, format=spelling, utc=True, errors="coerce").dt.as_unit("us")
+        times = pd.to_datetime(ordered, format=spelling, utc=True, errors="coerce")
     except (ValueError, TypeError, re.error) as error:
         raise DataError(f"time_format={spelling!r} cannot be used: {error}.") from None
+    return times.dt.as_unit("us").reindex(text.index)
 
 
 def _in_any_spelling(table: Table, column: str, text: pd.Series) -> pd.Series:
