@@ -6,6 +6,7 @@ import decimal
 import pickle
 import uuid
 import warnings
+import zoneinfo
 from pathlib import Path
 
 import numpy as np
@@ -273,7 +274,7 @@ LABELS = {
     "mixed": np.array([1, "a", 2.5], object),
     "category": pd.Categorical(["b", "c", "a"], ["c", "b", "a"]),
     "days": DAYS,
-    "zoned": DAYS.tz_localize("Europe/Oslo"),
+    "zoned": DAYS.tz_localize(zoneinfo.ZoneInfo("Europe/Oslo")),
     "dates": [datetime.date(2020, 1, day) for day in (3, 1, 2)],
     "months": pd.period_range("2020-01", periods=3, freq="M"),
     "spans": pd.to_timedelta([1, 2, 3], "h"),

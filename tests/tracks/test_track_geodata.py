@@ -98,9 +98,7 @@ def test_the_limit_on_a_file_holds_for_a_shapefile(tmp_path, monkeypatch, name):
 def test_finland_has_its_area(real_data):
     region = tracks.read_region(real_data / "finland.geojson")
     true = abs(
-        pyproj.Geod(ellps="WGS84").geometry_area_perimeter(
-            shapely.orient_polygons(region.geometry)
-        )[0]
+        pyproj.Geod(ellps="WGS84").geometry_area_perimeter(shapely.normalize(region.geometry))[0]
     )
     assert region.area == pytest.approx(true / 1e6, rel=1e-4)
 
