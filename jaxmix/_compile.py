@@ -17,9 +17,8 @@ from typing import Any, Literal, ParamSpec, TypeVar
 import jax
 import numpy as np
 
-from jaxmix._hardware import cluster, devices, layout, memory, settings
+from jaxmix._hardware import cluster, devices, layout, machine_code, memory, settings
 from jaxmix._hardware.layout import Layout
-from jaxmix._hardware.machine_code import jit
 from jaxmix._kernels.shapes import round_up
 
 _P = ParamSpec("_P")
@@ -27,7 +26,7 @@ _R = TypeVar("_R")
 
 # With XLA's older CPU code generator, lighter optimisation and fewer pieces, these programs compile
 # in a third of the time and run as fast. Their sums are short, or are made by `pairwise_sum`, and
-# cutting them up would only slow them. A release of XLA that lacks an option gets none of them.
+# cutting them up would only slow them.
 _TUNING = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_backend_optimization_level": 1,
@@ -56,6 +55,8 @@ _OPTIONS: dict[Tuning, dict[str, Any]] = {
     "small products": _ON_ONE_CORE | _FOR_PRODUCTS,
     "thorough": {},
 }
+# The options that this release of XLA has refused. It gets all the others.
+_REFUSED: set[str] = set()
 _MOST_ROWS = _SMALL = 1 << 14
 # Threads that trace at once only share the interpreter. In turn, the first can start to compile.
 _TRACING = threading.RLock()
@@ -147,12 +148,10 @@ class Program:
 
         traced.__name__ = traced.__qualname__ = getattr(function, "__name__", "program")
         own = (static_argnames,) if isinstance(static_argnames, str) else static_argnames
-        static = (*own, "layout_")
-        self.plain, self._hot = jit(traced, static_argnames=static), hot
-        self._tuned = self.plain
-        if options := _OPTIONS[tuning]:
-            self._tuned = jit(traced, static_argnames=static, compiler_options=options)
-        self._for_gpu = jit(traced, static_argnames=static, compiler_options=GPU_OPTIONS)
+        self._static, self._hot = (*own, "layout_"), hot
+        self.plain = machine_code.jit(traced, static_argnames=self._static)
+        self._options: dict[str, dict[str, Any]] = {"cpu": _OPTIONS[tuning], "gpu": GPU_OPTIONS}
+        self._variants: dict[tuple[str, int], Any] = {}
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
@@ -178,17 +177,30 @@ class Program:
             yield
 
     def _on(self, some: tuple[Any, ...]) -> Any:
-        return {"cpu": self._tuned, "gpu": self._for_gpu}.get(some[0].platform, self.plain)
+        key = some[0].platform, len(_REFUSED)
+        if key not in self._variants:
+            options = {k: x for k, x in self._options.get(key[0], {}).items() if k not in _REFUSED}
+            found = self.plain
+            if options:
+                found = machine_code.variant(
+                    found, static_argnames=self._static, compiler_options=options
+                )
+            self._variants.setdefault(key, found)
+        return self._variants[key]
 
     def _run(self, some: tuple[Any, ...], args: Any, kwargs: dict[str, Any]) -> Any:
         kwargs["layout_"] = Layout.of(some)
-        try:
-            return self._on(some)(*args, **kwargs)
-        except jax.errors.JaxRuntimeError as error:
-            if not re.search("No such compile option|While setting option", str(error)):
-                raise
-            self._tuned = self._for_gpu = self.plain
-            return self.plain(*args, **kwargs)
+        while True:
+            known = len(_REFUSED)
+            try:
+                return self._on(some)(*args, **kwargs)
+            except jax.errors.JaxRuntimeError as error:
+                if not re.search("No such compile option|While setting option", str(error)):
+                    raise
+                options = set(self._options.get(some[0].platform, ()))
+                _REFUSED.update(options.intersection(re.findall(r"\w+", str(error))) or options)
+                if len(_REFUSED) == known:
+                    raise
 
 
 compiled = Program

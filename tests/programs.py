@@ -8,7 +8,7 @@ from unittest import mock
 import jax
 
 from jaxmix import _compile
-from jaxmix._hardware import layout, machine_code, settings
+from jaxmix._hardware import layout, settings
 
 
 class Call(NamedTuple):
@@ -25,7 +25,12 @@ class Call(NamedTuple):
     def working_bytes(self):
         """What XLA sets aside for it, beside its arguments."""
         with jax.enable_x64(not self.single):
-            found = self.program._tuned.lower(*self.args, **self.kwargs).compile().memory_analysis()
+            found = (
+                self.program._on(self.devices)
+                .lower(*self.args, **self.kwargs)
+                .compile()
+                .memory_analysis()
+            )
         return found.temp_size_in_bytes + found.output_size_in_bytes
 
 
@@ -78,14 +83,11 @@ def unoptimised():
     run, options = _compile.Program._run, _compile._TUNING | {"xla_backend_optimization_level": 0}
 
     def run_a_copy(program, some, args, kwargs):
-        if (key := (program, *sorted(kwargs))) not in _UNOPTIMISED:
-            own, function = copy.copy(program), program.plain.__wrapped__
-            static = (*kwargs, "layout_")
-            own._tuned = machine_code.jit(
-                function, static_argnames=static, compiler_options=options
-            )
-            _UNOPTIMISED.setdefault(key, own)
-        return run(_UNOPTIMISED[key], some, args, kwargs)
+        if program not in _UNOPTIMISED:
+            own = copy.copy(program)
+            own._options, own._variants = {"cpu": options}, {}
+            _UNOPTIMISED.setdefault(program, own)
+        return run(_UNOPTIMISED[program], some, args, kwargs)
 
     return mock.patch.object(_compile.Program, "_run", run_a_copy)
 

@@ -56,7 +56,15 @@ def jit(function: Callable[..., Any], **options: Any) -> Any:
         make_room()
         return function(*args, **kwargs)
 
-    program = jax.jit(traced, **options)
+    return _kept(jax.jit(traced, **options))
+
+
+def variant(program: Any, **options: Any) -> Any:
+    """What `jit` gave, with other options. The two share their traces."""
+    return _kept(jax.jit(program.__wrapped__, **options))
+
+
+def _kept(program: Any) -> Any:
     with _LOCK:
         _KEPT.add(program)
     return program

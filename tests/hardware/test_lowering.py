@@ -14,6 +14,7 @@ import track_twins
 
 import jaxmix as jm
 from jaxmix import _compile
+from jaxmix._hardware import machine_code
 
 SMALL = {"animals": 20, "transects": 10, "years": 1, "season": 2}
 TRUTH = {"abundance[Intercept]": 1, "detection[Intercept]": 0.5, "growth[Intercept]": 0}
@@ -138,3 +139,20 @@ def test_a_cpu_factorises_one_matrix_at_a_time():
     text = "".join(lowered(x, "cpu", False) for x in {x.name: x for x in calls}.values())
     shapes = re.findall(r"@lapack_\w+.*?: \(tensor<([\dx]+)xf64>", text)
     assert shapes and all(x.count("x") == 1 for x in shapes)
+
+
+@pytest.mark.parametrize("bad", [{"xla_gone": True}, {"xla_cpu_prefer_vector_width": "wide"}])
+def test_an_option_that_xla_refuses_costs_no_others_and_no_second_trace(monkeypatch, bad):
+    good, traced, asked = {"xla_backend_optimization_level": 1}, [], []
+    variant = machine_code.variant
+
+    def noted(program, **options):
+        asked.append(options["compiler_options"])
+        return variant(program, **options)
+
+    monkeypatch.setattr(machine_code, "variant", noted)
+    monkeypatch.setattr(_compile, "_REFUSED", set())
+    monkeypatch.setitem(_compile._OPTIONS, "usual", bad | good)
+    assert _compile.hot(lambda x: traced.append(x) or 2 * x)(np.ones(1)) == 2
+    assert _compile.hot(lambda x: 3 * x)(np.ones(1)) == 3
+    assert asked == [bad | good, good, good] and len(traced) == 1

@@ -95,8 +95,9 @@ def test_every_program_of_the_package_can_be_dropped():
     names = [x.name for x in pkgutil.walk_packages(jm.__path__, "jaxmix.")]
     modules = [importlib.import_module(x) for x in names if x != "jaxmix.__main__"]
     found = [x for module in modules for x in vars(module).values()]
-    found += [x for own in found if type(own) is _compile.Program for x in vars(own).values()]
+    ours = [x for x in found if type(x) is _compile.Program]
+    found += [x for own in ours for x in (own.plain, own._on(jax.devices()))]
     kind = type(jax.jit(wavy))
     jitted = [x for x in found if type(x) is kind and x.__module__.startswith("jaxmix")]
-    assert len(jitted) > 100
+    assert len(jitted) > 80
     assert [x for x in jitted if x not in machine_code._KEPT] == []
