@@ -88,8 +88,10 @@ def _plain_clock(text: str) -> str:
 
 
 def _parsed(text: pd.Series, spelling: Any) -> pd.Series:
-    # pandas 2 gives a time without a zone that of the last one before it, so those go first.
-    ordered = text.iloc[np.argsort(_zoned(text), kind="stable")]
+    ordered = text
+    if pd.__version__.startswith("2.") and spelling in ("ISO8601", "mixed"):
+        # It gives a time without a zone that of the last one before it, so those go first.
+        ordered = text.iloc[np.argsort(_zoned(text), kind="stable")]
     try:
         times = pd.to_datetime(ordered, format=spelling, utc=True, errors="coerce")
     except (ValueError, TypeError, re.error) as error:
