@@ -7,6 +7,7 @@ import contextlib
 import functools
 import math
 import os
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +19,9 @@ from jaxmix._hardware import cluster, devices, settings
 
 # The rest is left to Python, the compiler, and the user's own tables.
 _SHARE = 0.75
-_GROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_OWN_GROUPS, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+# By the controller's name in each version of Linux's control groups.
+_LIMIT_FILES = {"": "memory.max", "memory": "memory.limit_in_bytes"}
 
 
 def shown(size: float) -> str:
@@ -29,15 +32,25 @@ def shown(size: float) -> str:
     return f"{size / 1000**power:,g} {' kMGT'[power]}B"
 
 
+def _group_limits() -> Iterator[tuple[int, str]]:
+    """The limits of this process's control group and those above it, at which Linux kills it."""
+    own = {}
+    with contextlib.suppress(OSError, ValueError):
+        rows = (line.split(":", 2) for line in _OWN_GROUPS.read_text().splitlines())
+        own = {name: Path(path.lstrip("/")) for _, names, path in rows for name in names.split(",")}
+    for name, file in _LIMIT_FILES.items():
+        for group in (leaf := own.get(name, Path()), *leaf.parents):
+            with contextlib.suppress(OSError, ValueError):
+                size = int((_GROUPS / name / group / file).read_text())
+                yield size, "the limit on this job" if group.parts else "the container's limit"
+
+
 @functools.cache
 def of_host() -> tuple[int, str]:
     """The memory that this process can count on, and what sets that."""
     import psutil
 
-    found = [(psutil.virtual_memory().total, "this machine's memory")]
-    for path in _GROUP_LIMITS:
-        with contextlib.suppress(OSError, ValueError):
-            found.append((int(Path(path).read_text()), "the container's limit"))
+    found = [(psutil.virtual_memory().total, "this machine's memory"), *_group_limits()]
     with contextlib.suppress(KeyError, ValueError):
         each = os.environ.get("SLURM_MEM_PER_NODE") or (
             int(os.environ["SLURM_MEM_PER_CPU"]) * int(os.environ["SLURM_CPUS_ON_NODE"])

@@ -69,6 +69,28 @@ def test_a_slurm_job_sets_the_default_budget(monkeypatch):
 
 
 @pytest.mark.parametrize(
+    ("own", "limits", "reason"),
+    [
+        ("0::/job/step", {"job/memory.max": 2**30, "job/step/memory.max": "max"}, "this job"),
+        ("0::/job", {"memory.max": 2**30, "job/memory.max": 2**31}, "container"),
+        ("5:cpu:/\n4:memory:/a:b\n0::/", {"memory/a:b/memory.limit_in_bytes": 2**30}, "this job"),
+        ("4:memory:/on/the/host", {"memory/memory.limit_in_bytes": 2**30}, "container"),
+        ("unreadable", {"memory.max": 2**30}, "container"),
+    ],
+)
+def test_the_tightest_control_group_sets_the_default_budget(
+    monkeypatch, tmp_path, own, limits, reason
+):
+    for name, text in (limits | {"own": own}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(f"{text}\n")
+    monkeypatch.setattr(memory, "_GROUPS", tmp_path)
+    monkeypatch.setattr(memory, "_OWN_GROUPS", tmp_path / "own")
+    monkeypatch.setattr(memory, "of_host", memory.of_host.__wrapped__)
+    assert jm.devices().memory == 0.75 * 2**30 and reason in repr(jm.devices())
+
+
+@pytest.mark.parametrize(
     ("flags", "message"),
     [
         (["--device", "gpu"], "JAX finds no GPU"),
