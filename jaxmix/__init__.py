@@ -51,7 +51,8 @@ from jaxmix._estimators import (
     singing_rate,
     singing_times,
 )
-from jaxmix._hardware.cluster import Cluster, join_cluster
+from jaxmix._hardware.cluster import Cluster
+from jaxmix._hardware.joining import join_cluster
 from jaxmix._hardware.report import Devices, devices, using
 from jaxmix._inference.bootstrap import bootstrap
 from jaxmix._inference.compare import compare

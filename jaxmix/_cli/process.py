@@ -15,7 +15,8 @@ import jax
 from jaxmix._cli.wording import reworded
 from jaxmix._errors import JaxmixError, JaxmixWarning, silenced
 from jaxmix._hardware import settings
-from jaxmix._hardware.cluster import Cluster, join_cluster
+from jaxmix._hardware.cluster import Cluster
+from jaxmix._hardware.joining import join_cluster
 from jaxmix._hardware.report import using
 from jaxmix._report import Notice
 

@@ -9,7 +9,7 @@ from typing import final
 import jax
 
 from jaxmix._errors import counted
-from jaxmix._hardware import cluster, memory, settings
+from jaxmix._hardware import cluster, launchers, memory, settings
 from jaxmix._hardware import devices as found
 from jaxmix._hardware.settings import Precision
 
@@ -104,8 +104,9 @@ def _why_processes() -> str:
         return (
             f"This is rank {own.rank}, and they are on {counted(len(set(own.hosts)), 'machine')}."
         )
-    if cluster.under_slurm() and (tasks := os.environ["SLURM_NTASKS"]) != "1":
-        return f"SLURM has started {tasks}: join them with --cluster or jaxmix.join_cluster()."
+    if (started := launchers.started()) and started[1] > 1:
+        name, tasks = started
+        return f"{name} has started {tasks}: join them with --cluster or jaxmix.join_cluster()."
     return "No cluster has been joined."
 
 

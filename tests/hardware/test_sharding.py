@@ -2,50 +2,16 @@
 
 import functools
 import json
-import os
-import socket
-import subprocess
-import sys
 import time
 
 import many_devices as work
 import numpy as np
 import pytest
+from processes import by_hand, by_slurm, finished, started
 
 import jaxmix as jm
 
-QUIET = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
 alone = functools.cache(work.done)
-
-
-def started(arguments, **variables):
-    return subprocess.Popen(
-        [sys.executable, *map(str, arguments)], env=os.environ | variables, **QUIET
-    )
-
-
-def finished(process):
-    out, errors = process.communicate(timeout=600)
-    assert process.returncode == 0, errors
-    return out
-
-
-def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return str(probe.getsockname()[1])
-
-
-def by_slurm():
-    """What srun would tell two tasks."""
-    shared = {"SLURM_JOB_ID": "1", "SLURM_STEP_NODELIST": "127.0.0.1", "SLURM_NTASKS": "2"}
-    shared["JAX_COORDINATOR_PORT"] = free_port()
-    return [shared | {"SLURM_PROCID": x, "SLURM_LOCALID": x} for x in "01"]
-
-
-def by_hand():
-    shared = {"JAXMIX_COORDINATOR": f"127.0.0.1:{free_port()}", "JAXMIX_PROCESSES": "2"}
-    return [shared | {"JAXMIX_RANK": x} for x in "01"]
 
 
 def results(folder, task, each, *more):
@@ -136,18 +102,3 @@ def test_the_command_speaks_once_and_refuses_processes_with_different_data(tmp_p
     assert (json.loads(first)["loglik"], second) == (pytest.approx(expected), "")
     for process in run(files):
         assert "not doing the same work" in process.communicate(timeout=200)[1]
-
-
-@pytest.mark.parametrize(
-    ("options", "message"),
-    [
-        ({}, "JAXMIX_COORDINATOR|Call join_cluster first"),
-        ({"coordinator": "nowhere"}, "'host:port'"),
-        ({"processes": 2, "rank": 2}, "end at 1, not 2"),
-        ({"rank": "first"}, "whole number"),
-    ],
-)
-def test_a_cluster_that_cannot_be_is_refused(options, message):
-    jm.devices()
-    with pytest.raises(jm.ConfigError, match=message):
-        jm.join_cluster(**options)
