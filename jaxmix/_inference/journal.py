@@ -4,6 +4,7 @@ The file is JSON Lines. The first line gives the format, its version and the stu
 Each further line is one replicate. Only a last line can be incomplete, and it is then done again.
 """
 
+import contextlib
 import dataclasses
 import hashlib
 import json
@@ -16,7 +17,7 @@ import numpy as np
 
 from jaxmix import _batches
 from jaxmix._data import Counts, Detections
-from jaxmix._errors import ConfigError, DataError, JaxmixError
+from jaxmix._errors import ConfigError, DataError, DataWarning, JaxmixError, warn
 from jaxmix._formulas import parse_formula
 from jaxmix._hardware import cluster
 from jaxmix._hardware.settings import changed
@@ -83,6 +84,7 @@ class Journal:
         self._read = read
         self.done: dict[tuple[int, int], dict[str, Any]] = {}
         self._file: Any = None
+        self._held = contextlib.ExitStack()
         failure: Any = None
         try:
             # Only a cluster's first process touches the file, so the others need not see it.
@@ -105,7 +107,8 @@ class Journal:
         }
         try:
             self._path.parent.mkdir(parents=True, exist_ok=True)
-            self._file = self._path.open("a+b")
+            self._file = self._held.enter_context(self._path.open("a+b"))
+            self._lock()
             self._resume(header)
         except BaseException as error:
             self.__exit__()
@@ -114,6 +117,24 @@ class Journal:
                     f"Cannot keep the study in {self._path}: {error.strerror}."
                 ) from None
             raise
+
+    def _lock(self) -> None:
+        """Wait for any other run on this file, as each would repeat and cut the other's lines."""
+        # Windows has no such locks, and nor have some network file systems.
+        with contextlib.suppress(ImportError, OSError):
+            import fcntl
+
+            try:
+                fcntl.flock(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                warn(
+                    f"Another run is writing {self._path}, so this one waits, and then goes on "
+                    "from its replicates. Processes share a study only if they join a cluster.",
+                    DataWarning,
+                )
+                fcntl.flock(self._file, fcntl.LOCK_EX)
+            # Closing would not do if a child process had the file too.
+            self._held.callback(fcntl.flock, self._file, fcntl.LOCK_UN)
 
     def _resume(self, header: dict[str, Any]) -> None:
         file, first = self._file, _line(header)
@@ -207,8 +228,7 @@ class Journal:
         return self
 
     def __exit__(self, *_: object) -> None:
-        if self._file is not None:
-            self._file.close()
+        self._held.close()
 
 
 def _line(record: dict[str, Any]) -> bytes:

@@ -5,6 +5,7 @@ import json
 import subprocess
 import sys
 import time
+import warnings
 from pathlib import Path
 
 import pandas as pd
@@ -156,3 +157,25 @@ def test_a_damaged_line_is_named(tmp_path, change):
     change(record := json.loads(lines[2]))
     lines[2] = json.dumps(record) + "\n"
     assert_refused(tmp_path / "x", "".join(lines).encode(), "Line 3 of .* is damaged")
+
+
+def test_a_second_run_waits_for_the_first_and_repeats_nothing(tmp_path):
+    fcntl = pytest.importorskip("fcntl")
+    run(path := tmp_path / "study.jsonl", 4)
+    text, heard = path.read_bytes(), []
+    path.write_bytes(text[:-50])
+
+    with path.open("ab") as first, warnings.catch_warnings():
+        # This also shows that the run above has let go of the file.
+        fcntl.flock(first, fcntl.LOCK_EX | fcntl.LOCK_NB)
+
+        def finish(message, *_):
+            heard.append(str(message))
+            first.write(text[-50:])
+            first.close()
+
+        warnings.filterwarnings("always", category=jm.DataWarning)
+        warnings.showwarning = finish
+        assert_whole(run(path))
+    assert len(heard) == 1 and heard[0].startswith(f"Another run is writing {path}")
+    assert path.read_bytes().startswith(text) and len(path.read_text().splitlines()) == 1 + 2 * 6
