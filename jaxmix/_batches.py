@@ -32,7 +32,8 @@ _SHARING = contextvars.ContextVar("sharing", default=False)
 
 def workers() -> int:
     """How many batches are in hand at once."""
-    return 2 if layout.wide() else min(devices.cores(), 8)
+    common = cluster.common()
+    return 2 if layout.wide() else min(common.cores if common else devices.cores(), 8)
 
 
 def batch_size(given: int | None, bytes_each: int, count: int = 256) -> int:

@@ -40,7 +40,15 @@ class Cluster(NamedTuple):
         return len(self.hosts)
 
 
+class Common(NamedTuple):
+    """Processes must cut their work into the same pieces, and these fit on any of them."""
+
+    cores: int  # the most that any has, since its threads divide its memory
+    memory: int  # the least
+
+
 _joined: list[Cluster] = []
+_common: list[Common] = []
 _rolls: list[Roll] = []  # none if JAX has found the processes by itself
 _broken = threading.Event()
 
@@ -60,12 +68,20 @@ def neighbours() -> int:
     return 1 if (own := joined()) is None else own.hosts.count(own.hosts[own.rank])
 
 
-def enter(roll: Roll | None) -> Cluster:
-    """Make the first exchange among processes that JAX has joined."""
+def enter(roll: Roll | None, memory: int) -> Cluster:
+    """Make the first exchange among processes that JAX has joined, given this machine's memory."""
     _rolls[:] = [roll] if roll else []
-    hosts = _gathered(socket.gethostname()) if jax.process_count() > 1 else [socket.gethostname()]
-    _joined.append(Cluster(jax.process_index(), tuple(hosts)))
+    own = socket.gethostname(), devices.cores(), memory
+    hosts, cores, sizes = zip(*(_gathered(own) if jax.process_count() > 1 else [own]), strict=True)
+    shares = (size // hosts.count(host) for host, size in zip(hosts, sizes, strict=True))
+    _common[:] = [Common(max(cores), min(shares))]
+    _joined.append(Cluster(jax.process_index(), hosts))
     return _joined[0]
+
+
+def common() -> Common | None:
+    """What the work in hand is cut up for, if it is shared."""
+    return _common[0] if place()[1] > 1 else None
 
 
 def is_broken() -> bool:
@@ -125,8 +141,7 @@ def exchanged(label: Any, value: _T, point: Any = None) -> list[_T]:
     ):
         raise ClusterError(
             "The processes of the cluster are not doing the same work. All of them must make the "
-            "same calls, on the same data, with the same settings and the same kind of device. "
-            "If their machines differ in memory, give them one budget."
+            "same calls, on the same data, with the same settings and the same kind of device."
         )
     for error in (x for x in values if isinstance(x, BaseException)):
         raise error

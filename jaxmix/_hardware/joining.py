@@ -16,7 +16,7 @@ from typing import Any
 import jax
 
 from jaxmix._errors import ClusterError, ConfigError
-from jaxmix._hardware import cluster, launchers
+from jaxmix._hardware import cluster, launchers, memory
 from jaxmix._hardware.cluster import Cluster
 from jaxmix._hardware.launchers import Launch
 from jaxmix._hardware.roll import Roll, is_loopback
@@ -57,7 +57,7 @@ def join_cluster(
     atexit.register(_leave, roll, os.getpid())
     if jax.device_count() != jax.local_device_count() * jax.process_count():
         raise ClusterError("Every process of a cluster needs the same number of devices.")
-    return cluster.enter(roll)
+    return cluster.enter(roll, memory.of_host()[0])
 
 
 def _whole(name: str, given: Any, least: int) -> int | None:

@@ -71,6 +71,8 @@ def source() -> tuple[int, str]:
         return given, "as asked"
     if not devices.on_cpu() and (own := _of_accelerator(devices.chosen()[0])):
         return int(_SHARE * own), f"{_SHARE:.0%} of what JAX has on the device"
+    if (common := cluster.common()) is not None:
+        return int(_SHARE * common.memory), f"{_SHARE:.0%} of the least that any process has"
     size, reason = of_host()
     if (neighbours := cluster.neighbours()) > 1:
         reason += f", shared by {neighbours} processes"

@@ -184,3 +184,24 @@ def test_a_cluster_that_cannot_be_is_refused(options, message):
     jm.devices()
     with pytest.raises(jm.ConfigError, match=message):
         jm.join_cluster(**options)
+
+
+def test_machines_that_differ_in_cores_and_memory_share_a_fit():
+    script = """
+        import os, numpy as np
+        from jaxmix._hardware import devices, memory
+
+        rank = int(os.environ["JAXMIX_RANK"])
+        devices.cores = lambda: (1, 6)[rank]
+        memory.of_host = lambda: ((10**10, 10**7)[rank], "")
+        if "JAXMIX_PROCESSES" in os.environ:
+            jm.join_cluster(timeout=120)
+        random = np.random.default_rng(1)
+        animals = random.poisson(random.poisson(3, (300, 1, 1)), (300, 12, 1))
+        counts = jm.Counts.from_arrays(random.binomial(animals, 0.8, (300, 12, 2)))
+        model = jm.Model(jm.Poisson(), jm.Binomial(), jm.Exponential())
+        print(jm.fit(model, counts).loglik)
+    """
+    each = [*by_hand(), {"JAXMIX_RANK": "0"}]
+    *shared, alone = (float(finished(x).split()[-1]) for x in running(script, each))
+    assert shared == [pytest.approx(alone, rel=1e-9)] * 2
