@@ -98,10 +98,11 @@ def _gathered(value: Any) -> list[Any]:
         raise ClusterError(f"The processes of the cluster have lost touch. {AGAIN}")
     try:
         with devices.in_turn(devices.local(None)):
-            most = _rolls[0].largest(len(own)) if _rolls else process_allgather(len(own)).max()
+            size = len(own)
+            most = _rolls[0].largest(size) if _rolls else process_allgather(np.int32(size)).max()
             # Each length of message is a program to compile. A pickle ignores what follows it.
             length = max(1 << (int(most) - 1).bit_length(), _LEAST_MESSAGE)
-            found = process_allgather(np.pad(own, (0, length - len(own))))
+            found = process_allgather(np.pad(own, (0, length - size)))
     except ClusterError:
         raise
     except BaseException as error:

@@ -21,8 +21,6 @@ from jaxmix._hardware.cluster import Cluster
 from jaxmix._hardware.launchers import Launch
 from jaxmix._hardware.roll import Roll, is_loopback
 
-_WEEK = 7 * 24 * 3600  # how long JAX lets the first process to end wait for the last
-
 
 def join_cluster(
     coordinator: str | None = None,
@@ -89,13 +87,11 @@ def _initialise(coordinator: str | None, given: dict[str, Any], timeout: int) ->
     # JAX would take over SIGTERM, so that neither `kill` nor `scancel` could end the process.
     if "JAX_ENABLE_PREEMPTION_SERVICE" not in os.environ:
         jax.config.update("jax_enable_preemption_service", False)
-    start = functools.partial(
-        jax.distributed.initialize, initialization_timeout=timeout, shutdown_timeout_seconds=_WEEK
-    )
+    start = functools.partial(jax.distributed.initialize, initialization_timeout=timeout)
     with _in_our_words(), contextlib.suppress(ValueError):
         # There is no such rank, so this does nothing but ask JAX whether it is too late.
         start(num_processes=1, process_id=1, cluster_detection_method="deactivate")
-    launched = launchers.launch()
+    launched = launchers.launch(searching=coordinator is None)
     known = (launched._asdict() if launched else {}) | {
         name: x for name, x in given.items() if x is not None
     }
@@ -110,8 +106,9 @@ def _initialise(coordinator: str | None, given: dict[str, Any], timeout: int) ->
     first = roll.first if roll else "127.0.0.1"
     coordinator = coordinator or (f"[{first}]:" if ":" in first else f"{first}:") + str(own.port)
     method = "deactivate" if launched else None
-    with _in_our_words(), _without_proxies(), _found_at(roll.own if roll else first):
+    with _in_our_words(), _without_proxies():
         start(coordinator, own.processes, own.rank, own.cards, cluster_detection_method=method)
+    with _found_at(roll.own if roll else first):
         jax.device_count()
     return roll
 

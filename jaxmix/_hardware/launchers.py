@@ -30,11 +30,11 @@ def started() -> tuple[str, int] | None:
     return None
 
 
-def launch() -> Launch | None:
-    """This process's place, if a launcher has given it one."""
+def launch(searching: bool = True) -> Launch | None:
+    """This process's place, if a launcher has given it one. `searching` for rank 0 may load MPI."""
     if (found := started()) is None:
         return None
-    own = (_by_srun if found[0] == "SLURM" else _by_mpirun)(found[1])
+    own = _by_srun(found[1]) if found[0] == "SLURM" else _by_mpirun(found[1], searching)
     if (port := os.environ.get("JAX_COORDINATOR_PORT", "")).isdecimal():
         own = own._replace(port=int(port))
     return own._replace(cards=None) if "JAX_LOCAL_DEVICE_IDS" in os.environ else own
@@ -60,7 +60,7 @@ def _own_cards() -> list[int]:
     return list(range(len(cards))) if alone or bound else []
 
 
-def _by_mpirun(processes: int) -> Launch:
+def _by_mpirun(processes: int, searching: bool) -> Launch:
     """Open MPI names only the machine of `mpirun`: up to version 4 by address, and then by name."""
     rank, local = (int(os.environ[x]) for x in _MPI[1:])
     uri, space = (os.environ.get(x, "") for x in ("OMPI_MCA_orte_hnp_uri", "PMIX_NAMESPACE"))
@@ -70,7 +70,8 @@ def _by_mpirun(processes: int) -> Launch:
         lists = re.findall(r"tcp6?://\[?([^;\]]+)\]?:\d+", uri)
         hosts = [x for each in lists for x in each.split(",")]
     else:
-        hosts = _from_mpi4py(processes) or re.findall(r"^\w+-(.+)-\d+@", space)
+        exact = _from_mpi4py(processes) if searching else []
+        hosts = exact or re.findall(r"^\w+-(.+)-\d+@", space)
     # From a login node, `mpirun` starts rank 0 on the first node of its job.
     if nodes := os.environ.get("SLURM_JOB_NODELIST"):
         hosts.append(first_node(nodes))
