@@ -18,6 +18,7 @@ import jax
 import numpy as np
 
 from jaxmix._hardware import cluster, devices, layout, machine_code, memory, settings
+from jaxmix._hardware.isolation import isolated
 from jaxmix._hardware.layout import Layout
 from jaxmix._kernels.shapes import round_up
 
@@ -68,6 +69,7 @@ def _entered(single: bool, together: bool | None) -> Iterator[None]:
     able = devices.for_float64(chosen)
     device = devices.as_choice(chosen if single else able)
     with (
+        isolated(),
         settings.changed(device=device, single=single, together=together),
         jax.enable_x64(True),
         jax.default_device(able[0]),
@@ -177,6 +179,7 @@ class Program:
             yield
 
     def _on(self, some: tuple[Any, ...]) -> Any:
+        devices.refuse_fork()
         key = some[0].platform, len(_REFUSED)
         if key not in self._variants:
             options = {k: x for k, x in self._options.get(key[0], {}).items() if k not in _REFUSED}

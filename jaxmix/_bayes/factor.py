@@ -19,7 +19,7 @@ from jaxmix._likelihood import engine_for
 from jaxmix._likelihood.bind import bind
 from jaxmix._likelihood.binding import Binding
 from jaxmix._likelihood.mixed.marginal import surface_for
-from jaxmix._likelihood.own_code import in_precision
+from jaxmix._likelihood.own_code import called
 from jaxmix._likelihood.surface import Pure, total
 from jaxmix._parts import Model
 from jaxmix._results.prediction import fitted_places
@@ -99,7 +99,7 @@ class Factor:
                     f"rows({group!r}), but have the shape {jnp.shape(values)}."
                 )
             eta[group] = eta[group].at[at].add(jnp.asarray(values))
-        value, lost = _total(*in_precision(self._precision, (self._pure, eta)))
+        value, lost = called(_total, self._precision, self._pure, eta)
         numpyro.factor(name, value)
         if self.max_abundance is not None:
             numpyro.deterministic(f"{name}_lost_mass", lost)

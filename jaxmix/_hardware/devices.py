@@ -19,17 +19,30 @@ EXTRAS = {"gpu": "cuda", "tpu": "tpu"}
 # The packages that give JAX each kind of device.
 _PLUGINS = {"gpu": r"jax[-_](cuda|rocm)\d*[-_]pjrt", "tpu": r"libtpu([-_]nightly)?"}
 _SEVERAL = threading.RLock()
+_started_in: int | None = None  # the process that has JAX's threads
 
 
 @functools.cache
 def local(platform: str | None) -> tuple[Any, ...]:
     """This process's devices of a kind, or of the kind that JAX prefers."""
+    global _started_in
+    _started_in = _started_in or os.getpid()
     try:
         return tuple(jax.local_devices(backend=platform))
     except RuntimeError:
         if platform is None:
             raise
         return ()
+
+
+def refuse_fork() -> None:
+    """Stop a program that would wait for ever, for threads that only this process's parent has."""
+    if _started_in not in (None, os.getpid()):
+        raise ConfigError(
+            "This process is a fork of one that had already used JAX, and JAX cannot run in it. "
+            "Start workers with multiprocessing.get_context('spawn'), or leave the work to "
+            "fit_many, select, bootstrap or study, which use every core."
+        )
 
 
 def _has_plugin(platform: str) -> bool:

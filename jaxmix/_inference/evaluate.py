@@ -17,7 +17,7 @@ from jaxmix._inference.maximise import check_scale, maximise
 from jaxmix._inference.starts import starts
 from jaxmix._likelihood import engine_for, visits
 from jaxmix._likelihood.bind import bind
-from jaxmix._likelihood.own_code import in_precision
+from jaxmix._likelihood.own_code import called
 from jaxmix._parts import Model
 
 
@@ -86,7 +86,7 @@ class Likelihood(eqx.Module):
                 f"({listing(self.names)}), but got a {type(coef).__name__} of shape {vector.shape}."
             )
         theta = jnp.matmul(self._standardise, vector, precision="highest")
-        return _evaluate(*in_precision(self._precision, (self._inner, theta)))  # type: ignore[no-any-return]
+        return called(_evaluate, self._precision, self._inner, theta)  # type: ignore[no-any-return]
 
     # `jax.jit` hashes the function that it is given, and arrays cannot be hashed.
     def __hash__(self) -> int:
