@@ -129,6 +129,12 @@ def _tenfold() -> dict[str, tuple[float, float, int]]:
         _, counts, truth = _simulated(plain, design, abundance=np.log(animals), detection=0.0)
         return functools.partial(jm.loglik, plain, counts, truth)
 
+    def with_survivors(dynamics: Any, recruitment: float) -> Callable[[int], Callable[[], Any]]:
+        own, logs = jm.Model(jm.Poisson(), jm.Binomial(), dynamics), {"abundance": 3.5}
+        logs |= {"detection": 0.0, "survival": 1.0, "recruitment": recruitment}
+        found = _simulated(own, jm.survey_design(50, 6), **logs)
+        return lambda bound: functools.partial(jm.loglik, *found, max_abundance=bound)
+
     # Each kind of work at a size, that size, and what the mathematics asks for ten times it.
     work = {
         "Closed pass, 50,000 sites": (
@@ -143,6 +149,8 @@ def _tenfold() -> dict[str, tuple[float, float, int]]:
         "Open value, bound 125": (
             lambda x: functools.partial(jm.loglik, *small, max_abundance=x), 125, 100
         ),
+        "The same, Constant": (with_survivors(jm.Constant(), 2.2), 125, 100),
+        "The same, Autoregressive": (with_survivors(jm.Autoregressive(), -1.3), 125, 100),
         "Bootstrap, 250 replicates": (
             lambda x: functools.partial(jm.bootstrap, fit, replicates=x, seed=1), 250, 10
         ),

@@ -25,14 +25,14 @@ class Counts(NamedTuple):
     passed: float  # bytes of arguments and results
 
 
-def _of_trace(jaxpr: Any) -> np.ndarray:
+def of_trace(jaxpr: Any) -> np.ndarray:
     """Flops and bytes written. A loop whose length is found at run time counts once."""
     from jax.extend.core import jaxprs_in_params
 
     found = np.zeros(2)
     for step in jaxpr.eqns:
         if inner := list(jaxprs_in_params(step.params)):
-            found += step.params.get("length", 1) * sum(map(_of_trace, inner))
+            found += step.params.get("length", 1) * sum(map(of_trace, inner))
         elif step.primitive.name not in _FREE:
             made = [x.aval for x in step.outvars]
             found[1] += sum(x.size * x.dtype.itemsize for x in made)
@@ -83,7 +83,7 @@ class Ledger:
             with jax.enable_x64(wide):
                 trace = key[0].plain.trace(*args, **kwargs).jaxpr
             passed = sum(x.size * x.dtype.itemsize for x in (*trace.in_avals, *trace.out_avals))
-            found += calls * np.append(_of_trace(trace.jaxpr), passed)
+            found += calls * np.append(of_trace(trace.jaxpr), passed)
         return Counts(*found)
 
 

@@ -2,6 +2,7 @@
 
     closed sums    `terms`, `exact` and `strips` without a bound; `grid` and `tiles` over N itself
     open sums      `transitions` (a step as a map), `step` (its derivatives), `smoother` (all steps)
+    their maps     `survivors`, `convolution`, `lattice`
     distances      `sighting`, `breaks`
     effects        `effects`, `field`
     track counts   `crossings`, `banded`, `walk`

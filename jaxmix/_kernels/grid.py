@@ -4,11 +4,14 @@ Unlike those of `jax.scipy.stats`, these densities take their parameters as logs
 digits at the limits that a fit runs into.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxmix._kernels.convolution import shifts
 from jaxmix._kernels.special import (
     Numbers,
     capped,
@@ -75,10 +78,10 @@ def binomial_matrix(log_chance: Float[Array, "*site"], width: int) -> Float[Arra
     """The chance of k out of n, for every n and k below `width`."""
     shape = (1,) * log_chance.ndim
     n = jnp.arange(width, dtype=log_chance.dtype)
+    logs = jax.lax.optimization_barrier(log_whole_factorial(n))
+    ways = (logs[None] - shifts(logs[None])[0] - logs[:, None]).T.reshape(*shape, width, width)
     k, n = n.reshape(*shape, 1, width), n.reshape(*shape, width, 1)
-    ways = jax.lax.optimization_barrier(
-        jnp.where(k <= n, log_choose(jnp.maximum(n, k), k), -jnp.inf)
-    )
+    ways = jax.lax.optimization_barrier(jnp.where(k <= n, ways, -jnp.inf))
     log_chance = log_chance[..., None, None]
     return jnp.exp(ways + k * log_chance + jnp.maximum(n - k, 0) * log_one_minus_exp(log_chance))
 
@@ -86,3 +89,18 @@ def binomial_matrix(log_chance: Float[Array, "*site"], width: int) -> Float[Arra
 def log_sum(summand: Float[Array, "n site"], kept: Bool[Array, " n"]) -> Float[Array, " site"]:
     """The log of the sum over the values of N that are kept."""
     return jax.nn.logsumexp(jnp.where(kept[:, None], summand, -jnp.inf), axis=0)
+
+
+def poisson_table(
+    m: Float[Array | np.ndarray, " m"], mean: Float[Array, "site row"], log_divisor: Any = None
+) -> Float[Array, "site row m"]:
+    """The chance of each m at each mean. A `log_divisor` stands in for that of m!, in float64."""
+    # A mean of zero, as after extinction, must give exp(0 * log) = 1 and finite derivatives.
+    log_mean = jnp.log(jnp.maximum(mean, float(jnp.finfo(mean.dtype).tiny) ** 0.5))
+    m = m[None, None]
+    if is_single(mean):
+        chance = jnp.exp(centred_log_poisson(m, mean[..., None], log_mean[..., None]))
+    else:
+        divisor = log_factorial(m) if log_divisor is None else log_divisor[None, None]
+        chance = jnp.exp(m * log_mean[..., None] - mean[..., None] - divisor)
+    return jnp.where((mean[..., None] > 0) | (m == 0), chance, 0)

@@ -8,25 +8,23 @@ Every dynamics is a mixture of branches of the form
 back. Both add only positive numbers, so probabilities far out in a tail keep their digits.
 """
 
-import functools
 import itertools
-import math
-import operator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxmix._kernels.convolution import product
+from jaxmix._kernels.grid import poisson_table
 from jaxmix._kernels.lattice import Lattice
-from jaxmix._kernels.special import centred_log_poisson, is_single, log_factorial
+from jaxmix._kernels.special import is_single, log_factorial
+from jaxmix._kernels.survivors import matrices
 
 # A stack of functions of N for each site.
 Stack = Float[Array, "site stack n"]
 _BySite = Float[Array, "#site 1"]
-
-_SEED_ROWS = 16
 
 
 class Branch(NamedTuple):
@@ -36,18 +34,11 @@ class Branch(NamedTuple):
     logit_survival: _BySite | None  # None where no animal outlives the step
     per_capita: Float[Array, "#site #n"]  # may depend on N only where none survives
     immigration: _BySite
+    breeds: bool = True  # False if `per_capita` is zero whatever the coefficients
 
     def arrivals(self, n: Float[Array, "#site n"]) -> Float[Array, "#site n"]:
         """The mean of the Poisson part."""
         return self.per_capita * n + self.immigration
-
-
-def _product(left: Array, right: Array) -> Array:
-    """A matrix product for each site, done as one large product where they share `right`."""
-    if len(right) == 1:
-        flat = jnp.matmul(left.reshape(-1, left.shape[-1]), right[0], precision="highest")
-        return flat.reshape(*left.shape[:-1], -1)
-    return jnp.matmul(left, right, precision="highest")
 
 
 class Dense(NamedTuple):
@@ -71,7 +62,7 @@ def _dense(matrix: Float[Array, "#site n n"]) -> Dense:
 def _apply(stack: Stack, matrix: Array, transposed: Array) -> Stack:
     width = stack.shape[2]
     if len(matrix) > 1 or width < np.clip(4 * stack.shape[0] * stack.shape[1], 256, 512):
-        return _product(stack, matrix)
+        return product(stack, matrix)
     # On a CPU the right-hand factor is copied for each product, so a wide one goes on the left.
     columns = jax.lax.optimization_barrier(stack.reshape(-1, width).T)
     result = jnp.matmul(transposed[0], columns, precision="highest")
@@ -93,7 +84,7 @@ class Factored(NamedTuple):
     def push(self, stack: Stack) -> Stack:
         sites, _, width = stack.shape
         spread = (stack[:, :, None] * self.heads[:, None]).reshape(sites, -1, width)
-        summed = _product(spread, self.powers)
+        summed = product(spread, self.powers)
         return summed.reshape(stack.shape) * self.scale.reshape(1, 1, width)
 
     def pull(self, stack: Stack) -> Stack:
@@ -102,7 +93,7 @@ class Factored(NamedTuple):
         room = float(jnp.finfo(stack.dtype).max) ** 0.3
         blocks = stack * (self.scale / room).reshape(1, 1, width)
         blocks = blocks.reshape(sites, -1, self.scale.shape[1])
-        summed = _product(blocks, self.powers.swapaxes(1, 2))
+        summed = product(blocks, self.powers.swapaxes(1, 2))
         return (summed.reshape(sites, depth, -1, width) * self.heads[:, None]).sum(axis=2) * room
 
 
@@ -119,9 +110,10 @@ def maps(branch: Branch, width: int, lasting: bool, order: int) -> tuple[Map, ..
     # No mean beyond this puts anything on the grid, and its powers would overflow.
     mean = jnp.minimum(branch.arrivals(jnp.asarray(n)), 4 * width + 1000)
     if branch.logit_survival is not None:
-        return _with_survivors(branch, branch.logit_survival, mean, order)
+        young = branch.per_capita if branch.breeds else None
+        return tuple(map(_dense, matrices(branch.logit_survival, young, mean, order)))
     if len(mean) == 1 and lasting:
-        return (_dense(_poisson(n[0], mean)),)
+        return (_dense(poisson_table(n[0], mean)),)
     # float32 has room for few powers, and then only of a mean that is scaled to be about 1.
     block, unit = (8, 32.0) if is_single(mean) else (16 if width <= 128 else 32, 1.0)
     m = n.reshape(-1, block)
@@ -131,7 +123,7 @@ def maps(branch: Branch, width: int, lasting: bool, order: int) -> tuple[Map, ..
         powers = powers * jnp.where(has_bit, ((mean / unit) ** (1 << bit))[..., None], 1)
     logs = np.asarray(log_factorial(m.astype(np.float64)))
     scale = jnp.asarray(np.exp(logs[:, :1] - logs) * unit ** np.arange(block)[None], mean.dtype)
-    return (Factored(_poisson(m[:, 0], mean).swapaxes(1, 2), powers, scale),)
+    return (Factored(poisson_table(m[:, 0], mean).swapaxes(1, 2), powers, scale),)
 
 
 def maps_on(lattice: Lattice, branch: Branch, order: int) -> tuple[Map, ...]:
@@ -142,7 +134,7 @@ def maps_on(lattice: Lattice, branch: Branch, order: int) -> tuple[Map, ...]:
     n = jnp.asarray(lattice.n)
     mean = jnp.minimum(branch.arrivals(n[None]), 4 * n[-1] + 1000)
     lowered = [
-        _poisson(n - k, mean, lattice.log_factorials[k] - lattice.log_gaps)
+        poisson_table(n - k, mean, lattice.log_factorials[k] - lattice.log_gaps)
         for k in range(order + 1)
     ]
     found = []
@@ -150,75 +142,3 @@ def maps_on(lattice: Lattice, branch: Branch, order: int) -> tuple[Map, ...]:
         found.append(_dense(lowered[0]))
         lowered = [lower - upper for upper, lower in itertools.pairwise(lowered)]
     return tuple(found)
-
-
-def _poisson(
-    m: Float[Array | np.ndarray, " m"], mean: Float[Array, "site row"], log_divisor: Any = None
-) -> Float[Array, "site row m"]:
-    """A `log_divisor` stands in for that of m!, in float64."""
-    # A mean of zero, as after extinction, must give exp(0 * log) = 1 and finite derivatives.
-    log_mean = jnp.log(jnp.maximum(mean, float(jnp.finfo(mean.dtype).tiny) ** 0.5))
-    m = m[None, None]
-    if is_single(mean):
-        chance = jnp.exp(centred_log_poisson(m, mean[..., None], log_mean[..., None]))
-    else:
-        divisor = log_factorial(m) if log_divisor is None else log_divisor[None, None]
-        chance = jnp.exp(m * log_mean[..., None] - mean[..., None] - divisor)
-    return jnp.where((mean[..., None] > 0) | (m == 0), chance, 0)
-
-
-def _shifts(rows: Float[Array, "site n"]) -> Float[Array, "site shift n"]:
-    """Each row moved along by 0, 1, ... places: the matrix of a convolution with it."""
-    sites, width = rows.shape
-    padded = jnp.pad(rows, [(0, 0), (width, 0)]).ravel()
-    starts = (2 * jnp.arange(sites)[:, None] + 1) * width - np.arange(width)[None]
-    moved = jax.vmap(lambda at: jax.lax.dynamic_slice_in_dim(padded, at, width))(starts.ravel())
-    return moved.reshape(sites, width, width)
-
-
-def _with_arrivals(
-    survivors: Float[Array, "#site row few"], means: Float[Array, "#site row"], width: int
-) -> Float[Array, "site row n"]:
-    """The chances of so many survivors, convolved with a Poisson.
-
-    A CPU has vector code for this sum of slices, but not for one along an axis of shifted copies.
-    """
-    most = survivors.shape[2] - 1
-    m = np.arange(-most, width, dtype=means.dtype)
-    arrivals = jnp.where(m[None, None] >= 0, _poisson(m.clip(0), means), 0)
-    terms = (
-        survivors[..., k, None] * arrivals[..., most - k :][..., :width] for k in range(most + 1)
-    )
-    return functools.reduce(operator.add, terms)
-
-
-def _with_survivors(branch: Branch, logit: Array, mean: Array, aside: int) -> tuple[Map, ...]:
-    """Row N + k is row N convolved with the offspring of k animals, so a few rows seed the rest."""
-    width, seeds = mean.shape[1], _SEED_ROWS
-    sites = max(len(mean), len(logit))
-    # The first rows, with some animals set aside, and last the offspring of `seeds` animals.
-    trials = np.arange(-aside, seeds + 1).clip(0)[None, :, None]
-    offspring = jnp.broadcast_to(seeds * branch.per_capita, (len(mean), 1))
-    means = jnp.concatenate([mean[:, : seeds + aside], offspring], axis=1)
-    alive = np.arange(seeds + 1)[None, None]
-    ways = np.vectorize(math.comb)(trials, alive).astype(mean.dtype)
-    survivors = ways * jnp.exp(
-        -alive * jax.nn.softplus(-logit)[..., None]
-        - np.maximum(trials - alive, 0) * jax.nn.softplus(logit)[..., None]
-    )
-    rows = _with_arrivals(survivors, means, width)
-
-    convolution = _shifts(rows[:, -1])
-    _, blocks = jax.lax.scan(
-        lambda block, _: (_product(block, convolution),) * 2,
-        rows[:, aside:-1],
-        length=width // seeds - 1,
-    )
-    later = blocks.swapaxes(0, 1).reshape(sites, width - seeds, width)[:, : width - seeds - aside]
-    matrices = [jnp.concatenate([rows[:, :-1], later], axis=1)]
-    lives, dies = jax.nn.sigmoid(logit)[..., None], jax.nn.sigmoid(-logit)[..., None]
-    for least in range(aside, 0, -1):
-        moved = jnp.pad(matrices[-1][..., :-1], [(0, 0), (0, 0), (1, 0)])
-        restored = dies * matrices[-1] + lives * moved
-        matrices.append(jnp.where(np.arange(width)[None, :, None] >= least, restored, matrices[-1]))
-    return tuple(_dense(matrix) for matrix in reversed(matrices))

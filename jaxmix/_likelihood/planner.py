@@ -33,7 +33,10 @@ _SLACK = {LADDER[0]: 1.25, _HALFWAY: 1.1}
 _LARGE = 50_000  # the sites times periods from which the close ladder pays in a single fit
 _BYTES = 8  # of a number: even in float32, any chunk may have to be run again in float64
 _ACCELERATOR_CELLS = 1 << 19  # in one chunk's distributions of N
-_MATRIX_CELLS = 1 << 21  # in one matrix for each site of a chunk, which needs about eight
+# In one matrix for each site of a chunk. Those for survivors are built row by row, in the cache.
+_MATRIX_CELLS, _SURVIVOR_CELLS = 1 << 21, 1 << 18
+# Each chunk builds its own matrix for survivors, in about the time that so many sites' steps take.
+_BUILDING, _MOST_SHARING = 128, 32
 _FEW_SITES, _FEW_STEPS = 8, 16  # below these, matrix products slow down, and segments save nothing
 _CHEAP = 128  # the widest grid on which it costs little to lose next to nothing
 _LINEAR_COST = 200  # the work for each N beside the matrix products, in columns of a matrix
@@ -141,10 +144,15 @@ class Planner:
         sites = -(-self._sites // max(len(devices.chosen()), int(self._series.kind.max()) + 1))
         if layout.wide():
             return round_up(min(_ACCELERATOR_CELLS // width, sites), bits=self._bits, least=8)
-        fitting = round_up(self._chunk_cells // width, bits=1, least=4 if self._close else 8)
+        least = 4 if self._close else 8
+        if self._series.survivors and not self._dense and width > _CHEAP:
+            least = max(least, min(_BUILDING // max(self._series.steps, 1), _MOST_SHARING))
+        fitting = round_up(self._chunk_cells // width, bits=1, least=least)
         fitting = self._set_sizes.get(width, fitting)
         if self._dense:
-            fitting = min(fitting, max(_MATRIX_CELLS // (self._dense * width**2), 1))
+            own = self._series.survivors and not self._series.shared
+            cells = _SURVIVOR_CELLS if own else _MATRIX_CELLS
+            fitting = min(fitting, max(cells // (self._dense * width**2), 1))
         return min(fitting, round_up(sites, bits=self._bits, least=8))
 
     def _shape(self, width: int) -> tuple[int, int]:

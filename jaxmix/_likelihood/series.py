@@ -133,16 +133,21 @@ class Series:
         return next(iter(self._steps.values())).shape[2] == 1
 
     @property
+    def survivors(self) -> bool:
+        """Whether animals outlive a step."""
+        return "survival" in self._steps
+
+    @property
     def smooth(self) -> bool:
         """Whether a lattice can serve: one Poisson step for a chunk, and binomial totals."""
         plain = self.binding.model.detection._binomial and self._surveys is None
-        return plain and self.shared and self.lasting and "survival" not in self._steps
+        return plain and self.shared and self.lasting and not self.survivors
 
     @property
     def matrices_by_site(self) -> int:
         """How many matrices of its own each site needs at once: for survivors, and for coverage."""
         covering = 0 if self._surveys is None else -(-self._surveys.shape[1] // 4)
-        return max(int(not self.shared and "survival" in self._steps), covering)
+        return max(int(not self.shared and self.survivors), covering)
 
     @property
     def steps(self) -> int:

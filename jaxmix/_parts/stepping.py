@@ -116,16 +116,19 @@ class Dynamics(Part):
         none = jnp.zeros_like(next(iter(eta.values())))
         immigration = jnp.exp(eta["immigration"]) if "immigration" in eta else none
         per_capita = none if rates.per_capita is None else rates.per_capita
-        recruits = rates.recruits
+        recruits, breeds = rates.recruits, rates.per_capita is not None
         if "environment" in eta:
             luck = jnp.exp(jnp.minimum(eta["environment"], 20))
             per_capita, recruits = per_capita * luck, None if recruits is None else recruits * luck
         arrivals = immigration if recruits is None else immigration + recruits
+        usual = Branch(None, rates.logit_survival, per_capita, arrivals, breeds)
         if "step_zero" not in eta:
-            return (Branch(None, rates.logit_survival, per_capita, arrivals),)
+            return (usual,)
         return (
-            Branch(jax.nn.sigmoid(-eta["step_zero"]), rates.logit_survival, per_capita, arrivals),
-            Branch(jax.nn.sigmoid(eta["step_zero"]), rates.logit_survival, none, immigration),
+            usual._replace(weight=jax.nn.sigmoid(-eta["step_zero"])),
+            Branch(
+                jax.nn.sigmoid(eta["step_zero"]), rates.logit_survival, none, immigration, False
+            ),
         )
 
     def _family(self, eta: Predictors) -> Family | None:
