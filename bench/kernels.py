@@ -129,11 +129,12 @@ def _tenfold() -> dict[str, tuple[float, float, int]]:
         _, counts, truth = _simulated(plain, design, abundance=np.log(animals), detection=0.0)
         return functools.partial(jm.loglik, plain, counts, truth)
 
-    def with_survivors(dynamics: Any, recruitment: float) -> Callable[[int], Callable[[], Any]]:
-        own, logs = jm.Model(jm.Poisson(), jm.Binomial(), dynamics), {"abundance": 3.5}
-        logs |= {"detection": 0.0, "survival": 1.0, "recruitment": recruitment}
-        found = _simulated(own, jm.survey_design(50, 6), **logs)
-        return lambda bound: functools.partial(jm.loglik, *found, max_abundance=bound)
+    def with_survivors(breeding: bool, animals: int) -> Callable[[], Any]:
+        dynamics = jm.Autoregressive() if breeding else jm.Constant()
+        logs = {"abundance": np.log(animals), "detection": 0.0, "survival": 1.0}
+        logs["recruitment"] = np.log(0.27 if breeding else 0.27 * animals)
+        own = jm.Model(jm.Poisson(), jm.Binomial(), dynamics)
+        return _pass(*_simulated(own, jm.survey_design(50, 6, 2), **logs))
 
     # Each kind of work at a size, that size, and what the mathematics asks for ten times it.
     work = {
@@ -149,8 +150,8 @@ def _tenfold() -> dict[str, tuple[float, float, int]]:
         "Open value, bound 125": (
             lambda x: functools.partial(jm.loglik, *small, max_abundance=x), 125, 100
         ),
-        "The same, Constant": (with_survivors(jm.Constant(), 2.2), 125, 100),
-        "The same, Autoregressive": (with_survivors(jm.Autoregressive(), -1.3), 125, 100),
+        "Constant pass, 150 animals a site": (functools.partial(with_survivors, False), 150, 100),
+        "Autoregressive pass, the same": (functools.partial(with_survivors, True), 150, 100),
         "Bootstrap, 250 replicates": (
             lambda x: functools.partial(jm.bootstrap, fit, replicates=x, seed=1), 250, 10
         ),
