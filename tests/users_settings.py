@@ -15,6 +15,8 @@ import programs
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import jaxmix as jm
+from jaxmix._bayes import priors
+from jaxmix._compile import in_float64
 
 PRESENCE = jm.Model(jm.Poisson(), jm.PresenceAbsence())
 OPEN_TRUTH = work.TRUTH | {"growth[Intercept]": -0.1}
@@ -30,11 +32,17 @@ def years():
     return jm.simulate(work.OPEN, jm.survey_design(31, 3, 2), OPEN_TRUTH, seed=1)
 
 
+@in_float64
+def prior_draws(fit):
+    """Those that a calibration study takes for its true values."""
+    return priors.read(fit._solution.coefficients, None, {}, np.zeros(2)).draw(1, 3)
+
+
 def verbs():
     closed = jm.fit(work.CLOSED, work.closed_counts(31))
     refits = jm.bootstrap(closed, replicates=5, seed=1).replicates.select_dtypes(float)
     fits = closed, jm.fit(work.OPEN, years()), jm.fit(PRESENCE, work.closed_counts(31))
-    return [*map(work.numbers, fits), refits.to_numpy(), work.chains()]
+    return [*map(work.numbers, fits), refits.to_numpy(), work.chains(), prior_draws(closed)]
 
 
 def with_every_setting(function):

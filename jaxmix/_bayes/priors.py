@@ -103,11 +103,10 @@ class Priors(NamedTuple):
     def draw(self, seed: int, count: int) -> Float[np.ndarray, "draw coef"]:
         """Draws of the coefficients within their limits."""
         found = np.zeros((count, self.limits.shape[1]))
-        key = jax.random.key(seed, impl="threefry2x32")
         for i, piece in enumerate(self.pieces):
             at = list(piece.positions)
             try:
-                x = piece.draw(jax.random.fold_in(key, i), 20 * count + 100)
+                x = piece.draw(jax.random.fold_in(jax.random.key(seed), i), 20 * count + 100)
             except NotImplementedError:
                 x = np.zeros((0, len(at)))
             x = x[((x > self.limits[0, at]) & (x < self.limits[1, at])).all(axis=1)]

@@ -23,7 +23,7 @@ def isolated() -> Iterator[None]:
     """Run with the defaults that jaxmix relies on, and outside any function that is being traced.
 
     A trial step may overflow, so checks for NaN and infinity would stop sound work. And a seed must
-    give the same draws in every process, which the older form of Threefry would not.
+    give the same draws in every process, which another generator or form of Threefry would not.
     """
     with (
         jax.core.eval_context(),
@@ -32,6 +32,7 @@ def isolated() -> Iterator[None]:
         jax.transfer_guard("allow"),
         jax.debug_nans(False),
         jax.debug_infs(False),
+        jax.default_prng_impl("threefry2x32"),
         jax.threefry_partitionable(True),
         np.errstate(under="ignore"),
     ):

@@ -13,8 +13,9 @@ from bench.operations import of_trace
 from jaxmix._compile import compiled, doubled
 from jaxmix._kernels.survivors import matrices
 
-# Survival's logit, young for each animal and immigrants, at three sites.
-RATES = np.array([[1.0, 0.3, 2.0], [-6.0, 1.5, 0.0], [7.0, 1e-4, 30.0]])
+# Survival's logit, young for each animal and immigrants, by site. The last two grow fast enough to
+# fill the grid from the first rows of a band, which is where its reach matters.
+RATES = np.array([[1.0, 0.3, 2.0], [-6.0, 1.5, 0.0], [7.0, 1e-4, 30.0], [-2, 4, 1], [0, 16, 0]])
 
 
 def built(rates, width, breeds, aside):
