@@ -102,7 +102,10 @@ def verb(function: Callable[_P, _R], shared: bool = True) -> Callable[_P, _R]:
         precision = devices.usual_precision() if given is None else settings.read_precision(given)
         # A verb that a user's statistic calls is no part of the cluster's work.
         with _entered(precision == "float32", shared and settings.current().together is None):
-            return function(*args, **kwargs)
+            found = function(*args, **kwargs)
+            # No process may leave while another still expects its part of a sum.
+            cluster.exchanged(("end", function.__name__), None)
+            return found
 
     return wrapper
 

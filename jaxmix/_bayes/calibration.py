@@ -16,6 +16,8 @@ from jaxmix._bayes import priors as prior_terms
 from jaxmix._bayes.sample import checked, sampled
 from jaxmix._compile import verb
 from jaxmix._errors import JaxmixError, MemoryBudgetError, ModelError
+from jaxmix._hardware import cluster
+from jaxmix._hardware.likeness import by_name
 from jaxmix._hardware.settings import changed
 from jaxmix._inference.progress import Counter
 from jaxmix._likelihood.recount import recounted
@@ -52,6 +54,7 @@ def ranks(
         terms.draw(seed, surveys),
         checked(bool(binding.coefficients.effects), seed, 1, draws, warmup, 0.8),
     )
+    cluster.require_same(priors=by_name(priors), surveys=surveys, **settings._asdict())
     thetas = truths @ coefficients.inverse.T
     seeds = np.random.default_rng([seed, 6]).integers(2**62, size=surveys).tolist()
 
@@ -76,7 +79,7 @@ def ranks(
     with changed(together=False):
         rows = {0: one(0)}
     with Counter(progress, surveys, "Surveys", 1) as counter:
-        for i, row in _batches.everywhere(("sbc", seed), one, range(1, surveys), apart=True):
+        for i, row in _batches.everywhere("sbc", one, range(1, surveys), apart=True):
             rows[i + 1] = row
             counter(1)
     columns = [*coefficients.names, "total", "divergences"]

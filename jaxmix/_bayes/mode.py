@@ -14,6 +14,7 @@ from jaxmix._bayes.priors import Priors
 from jaxmix._bayes.space import Space
 from jaxmix._compile import compiled, flattened
 from jaxmix._errors import ModelError
+from jaxmix._hardware import cluster
 from jaxmix._likelihood import engine_for
 from jaxmix._likelihood.binding import Binding
 from jaxmix._likelihood.coefficients import Vector
@@ -34,6 +35,13 @@ class Centre(NamedTuple):
     point: Float[np.ndarray, " free"]
     root: Float[np.ndarray, "free free"]
     rival: Vector | None = None  # the coefficients at a distant mode that holds real mass
+
+    def in_common(self) -> "Centre":
+        """In a cluster, that of the first process, as all chains learn from each other's draws."""
+        # A user's distribution may not survive a pickle.
+        bare = self._replace(space=dataclasses.replace(self.space, pieces=()))
+        first = cluster.of_first("centre", bare)
+        return first._replace(space=dataclasses.replace(first.space, pieces=self.space.pieces))
 
 
 @functools.partial(compiled, tuning="tiny")

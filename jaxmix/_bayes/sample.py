@@ -17,6 +17,8 @@ from jaxmix._bayes.space import Space
 from jaxmix._compile import doubled, verb
 from jaxmix._data import Counts, Detections
 from jaxmix._errors import ModelError, SamplingWarning, TruncationWarning, warn
+from jaxmix._hardware import cluster
+from jaxmix._hardware.likeness import by_name
 from jaxmix._hardware.settings import Precision, single
 from jaxmix._inference.maximise import check_scale
 from jaxmix._inference.progress import Counter
@@ -114,6 +116,7 @@ def prepared(
     held = binding.coefficients.read(fixed, "fixed")
     terms = prior_terms.read(binding.coefficients, priors, held, starts(binding)[0])
     surface_for(binding, max_abundance)
+    cluster.require_same(priors=by_name(priors), fixed=by_name(held), **settings._asdict())
     return binding, terms, held, settings
 
 
@@ -155,7 +158,7 @@ def sampled(
         tick(0)
         space, rough = Space.of(coefficients, priors, held), single()
         with compiling(binding, bound, space, settings.chains), doubled():
-            centre = mode.find(binding, bound, priors, held, points)
+            centre = mode.find(binding, bound, priors, held, points).in_common()
             guide = MixtureGuide(binding, bound, centre, rough)
         run = _run(guide, settings, tick)
     if ordered:

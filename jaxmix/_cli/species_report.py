@@ -11,7 +11,7 @@ from jaxmix._cli.report import Report
 from jaxmix._cli.wanted import Wanted
 from jaxmix._compile import verb
 from jaxmix._errors import JaxmixError
-from jaxmix._hardware import memory
+from jaxmix._hardware import cluster, memory
 from jaxmix._hardware.settings import changed
 from jaxmix._results.estimate import Estimate
 from jaxmix._results.fit import Fit
@@ -31,6 +31,7 @@ def _reports(
 ) -> dict[str, Any]:
     """Each fit's record and tables, or else an error. They are shared out as the fits were."""
     names = [name for name, fit in fits.items() if fit._found is not None]
+    cluster.require_same(species=names, report=(wanted, by_site, availability))
 
     def of(name: str) -> Any:
         try:

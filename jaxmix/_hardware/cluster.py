@@ -15,6 +15,7 @@ import numpy as np
 
 from jaxmix._errors import ClusterError, JaxmixError
 from jaxmix._hardware import devices, settings
+from jaxmix._hardware.likeness import Sketch
 from jaxmix._hardware.roll import AGAIN, Roll
 
 _T = TypeVar("_T")
@@ -47,10 +48,19 @@ class Common(NamedTuple):
     memory: int  # the least
 
 
+class _Post(NamedTuple):
+    """What one process brings to an exchange."""
+
+    label: Any
+    value: Any
+    is_part: bool = False  # of a sum, which the process could also work out alone
+
+
 _joined: list[Cluster] = []
 _common: list[Common] = []
 _rolls: list[Roll] = []  # none if JAX has found the processes by itself
 _broken = threading.Event()
+_parted = threading.Event()
 
 
 def joined() -> Cluster | None:
@@ -130,23 +140,65 @@ def mine(jobs: _S) -> _S:
     return jobs[rank::processes]  # type: ignore[return-value]
 
 
-def exchanged(label: Any, value: _T, point: Any = None) -> list[_T]:
+def shares(pieces: int) -> bool:
+    """Whether a sum of so many pieces is to be split among the processes."""
+    return pieces >= place()[1] > 1 and not _parted.is_set()
+
+
+def parts_of_sum(point: Any, own: _T) -> list[_T] | None:
+    """Each process's part of a sum. None if they have come to different points, or some to an end.
+
+    Each follows its own climb, and rounding can lead them different ways. Until they next meet in
+    `exchanged`, each then works out whole sums alone.
+    """
+    sketch = Sketch.of((point, settings.single()))
+    posts = _gathered(_Post(sketch, own, is_part=True))
+    if all(x.is_part and x.label.is_at(posts[0].label) for x in posts):
+        return [x.value for x in posts]
+    _parted.set()
+    return None
+
+
+def _not_the_same(detail: str = "") -> ClusterError:
+    return ClusterError(
+        f"The processes of the cluster are not doing the same work{detail}. All of them must make "
+        "the same calls, on the same data, with the same settings and the same kind of device."
+    )
+
+
+def exchanged(label: Any, value: _T) -> list[_T]:
     """What each process has found. An error that any of them gives is raised in all.
 
-    Equal labels, and points that are equal but for rounding, show that they are at the same work.
+    Equal labels show that they are at the same work.
     """
-    own = label, 0 if point is None else point, value
-    labels, points, values = zip(*([own] if place()[1] == 1 else _gathered(own)), strict=True)
-    if any(x != labels[0] for x in labels[1:]) or not all(
-        np.allclose(x, points[0], 1e-6, 1e-6, equal_nan=True) for x in points[1:]
-    ):
-        raise ClusterError(
-            "The processes of the cluster are not doing the same work. All of them must make the "
-            "same calls, on the same data, with the same settings and the same kind of device."
-        )
-    for error in (x for x in values if isinstance(x, BaseException)):
+    posts = [post := _Post(label, value)]
+    if place()[1] > 1:
+        posts = _gathered(post)
+        # One that was still at a sum finishes its climb alone, and then comes here too.
+        while any(x.is_part for x in posts):
+            posts = _gathered(post)
+        _parted.clear()
+    if any(x.label != posts[0].label for x in posts[1:]):
+        raise _not_the_same()
+    for error in (x.value for x in posts if isinstance(x.value, BaseException)):
         raise error
-    return list(values)
+    return [x.value for x in posts]
+
+
+def of_first(label: Any, value: _T) -> _T:
+    """The first process's value, for all to go on with."""
+    return exchanged(label, None if place()[0] else value)[0]  # type: ignore[return-value]
+
+
+def require_same(**things: Any) -> None:
+    """Refuse work unless these are the same in every process, but for rounding."""
+    if place()[1] == 1:
+        return
+    each = exchanged(tuple(things), [Sketch.of(x) for x in things.values()])
+    for i, name in enumerate(things):
+        for rank, own in enumerate(each):
+            if not own[i].is_like(each[0][i]):
+                raise _not_the_same(f": processes 0 and {rank} differ in {name!r}")
 
 
 def pooled(label: Any, own: Iterable[_T]) -> Iterator[_T]:

@@ -1,5 +1,6 @@
 """The parametric bootstrap: simulate from a fit, and fit again."""
 
+import itertools
 import math
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -24,6 +25,7 @@ from jaxmix._inference import own_statistics
 from jaxmix._inference.progress import Counter
 from jaxmix._inference.refit import Refits, Refitter
 from jaxmix._inference.starts import starts
+from jaxmix._likelihood import sameness
 from jaxmix._optimise.batch import Climber
 from jaxmix._results import selection
 from jaxmix._results.bootstrap import Bootstrap, Draws, populations_by_period
@@ -74,12 +76,18 @@ def bootstrap(
         f"Keeping {counted(replicates, 'replicate')}",
         "Ask for fewer.",
     )
-    batches = {}
+    _require_same(fit, job, replicates=replicates, seed=seed)
+    # Fits that the machines saved by themselves each have their own coordinates.
+    coefficients, batches = fit._solution.coefficients, {}
+    bases = cluster.exchanged("basis", coefficients.transform)
     with Counter(progress, replicates, "Bootstrap") as counter:
         # The observed values go first, so that their programs compile beside the sampler.
         mine = [None, *cluster.mine(_batches.spans(replicates, job.size))]
-        results = zip(mine, _batches.in_threads(job, mine, job.apart), strict=True)
-        for numbers, found in cluster.pooled(("bootstrap", replicates, seed, job.size), results):
+        rank = cluster.place()[0]
+        results = zip(mine, _batches.in_threads(job, mine, job.apart), itertools.repeat(rank))
+        for numbers, found, maker in cluster.pooled("bootstrap", results):
+            if not np.array_equal(bases[maker], coefficients.transform):
+                found = found._replace(theta=found.theta @ (coefficients.inverse @ bases[maker]).T)
             batches[numbers.start if numbers else -1] = found
             counter(len(numbers or ()))
     observed, *rest = (batches[i] for i in sorted(batches))
@@ -88,6 +96,22 @@ def bootstrap(
     if result.used < replicates:
         warn(result._losses(), FitWarning)
     return result
+
+
+def _require_same(fit: Fit, job: "_Job", **options: Any) -> None:
+    """Refuse replicates that the processes of a cluster could not pool."""
+    if cluster.place()[1] == 1:
+        return
+    solution = fit._solution
+    sameness.require_same(solution.binding)
+    # Along a ridge, two machines' own fits have the same likelihood but not the same coefficients.
+    cluster.require_same(
+        fit=(fit.loglik, sorted(solution.fixed.items()), solution.engine.bound),
+        statistics=list(job.statistics),
+        sites=job.weights,
+        batch_size=job.size,
+        **options,
+    )
 
 
 def _is_taken(name: Any) -> bool:

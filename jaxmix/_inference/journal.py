@@ -202,20 +202,20 @@ class Journal:
         replicates: int,
         batches: Callable[[int, list[int]], Iterable[Callable[[], list[dict[str, Any]]]]],
         progress: bool | None,
-        label: Any,
         apart: bool = False,
     ) -> list[list[dict[str, Any]]]:
         """Every case's replicates. `batches` gives the work for those that a case lacks.
 
-        The processes of a cluster share the replicates, and must agree on the `label`.
+        The processes of a cluster share the replicates.
         """
+        cluster.require_same(cases=cases, replicates=replicates)
         todo = [[r for r in range(replicates) if (i, r) not in self.done] for i in range(cases)]
         own = [cluster.mine(x) for x in todo]
         jobs = (job for i, numbers in enumerate(own) if numbers for job in batches(i, numbers))
         whole = cases * replicates
         with Counter(progress, whole, "Study", whole - sum(map(len, todo))) as counter:
             found = _batches.in_threads(lambda job: job(), jobs, apart)
-            for records in cluster.pooled((label, cases, replicates), found):
+            for records in cluster.pooled("study", found):
                 self.add(records)
                 counter(len(records))
         return [[self.done[i, r] for r in range(replicates)] for i in range(cases)]

@@ -9,6 +9,7 @@ from jaxmix import _batches
 from jaxmix._compile import verb
 from jaxmix._data import Counts, Detections
 from jaxmix._errors import (
+    ClusterError,
     FitWarning,
     JaxmixError,
     MemoryBudgetError,
@@ -20,6 +21,7 @@ from jaxmix._errors import (
     warn,
 )
 from jaxmix._hardware import cluster, layout, memory, settings
+from jaxmix._hardware.likeness import by_name
 from jaxmix._hardware.settings import Precision
 from jaxmix._inference.digest import Digest
 from jaxmix._inference.fit import (
@@ -80,6 +82,14 @@ def fit_many(
     if not isinstance(model, Model):
         check_arguments(model, None)
     options = Options(max_abundance, fixed, checked_restarts(restarts), False, nodes=nodes)
+    cluster.require_same(
+        datasets=[repr(name) for name in datasets],
+        max_abundance=max_abundance,
+        start=by_name(start),
+        fixed=by_name(fixed),
+        restarts=restarts,
+        nodes=nodes,
+    )
 
     digest, designs, found = Digest(), Designs(), {}
     work = _Work(model, start, options, _sites_in_lockstep(datasets))
@@ -91,6 +101,8 @@ def fit_many(
             try:
                 with digest.of(quoted(name)):
                     bound.append(simplest(model, data, designs))
+            except ClusterError:
+                raise
             except Exception as error:
                 bound.append(_failure(model, data, error))
             if not is_compiling and (first := work.in_lockstep(bound[-1])):

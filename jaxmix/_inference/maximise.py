@@ -1,11 +1,14 @@
 """The search for the highest maximum, over several starts."""
 
 from collections.abc import Collection, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 from jaxmix._compile import doubled
 from jaxmix._errors import ModelError
+from jaxmix._hardware import cluster
+from jaxmix._hardware.likeness import Sketch
 from jaxmix._inference.mixed_starts import Plain, from_same_limits
 from jaxmix._inference.progress import Progress
 from jaxmix._inference.starts import by_moments, escapes, scattered, starts
@@ -47,12 +50,13 @@ def maximise(
     The climbs from the `first` points, or else from the default starts, may already be `made`.
     """
     binding, coefficients = engine.binding, engine.binding.coefficients
+    asked = sorted(held.items()), list(first), restarts
     rough = None if held or first or defaults or restarts else by_moments(binding)
     with Progress(progress) as watch:
         # The default starts stand for other readings of the counts. A sharp peak rules those out
         # if it is where the cells and the counts' own changes say that it should be.
         if rough is not None and (peak := peak_beside(engine, rough, watch, trusting)):
-            return _in_full(engine, peak, trusting), rough
+            return _in_common(_in_full(engine, peak, trusting), asked), rough
         defaults = [coefficients.moved(point, held) for point in defaults or starts(binding)]
         check_scale(binding, origin := defaults[0], "fixed")
         extra = scattered(binding, origin, restarts)
@@ -87,7 +91,19 @@ def maximise(
                 break
             summit = ascend(engine, summit.theta, held, watch)
         summit = unhindered(engine, summit, held, watch)
-    return _in_full(engine, relabelled(engine, summit, held, absent), trusting), origin
+    summit = _in_full(engine, relabelled(engine, summit, held, absent), trusting)
+    return _in_common(summit, asked), origin
+
+
+def _in_common(summit: Summit, asked: Any) -> Summit:
+    """In a cluster, the first process's summit. On a ridge, rounding decides where a climb ends."""
+    if cluster.place()[1] == 1:
+        return summit
+    first, its_task = cluster.of_first("summit", (summit, Sketch.of(asked)))
+    ends = [Sketch.of((x.theta, x.settled, x.cramped, x.pinned)) for x in (summit, first)]
+    # An engine knows more about the very point that it has reached, so that stays if it can.
+    stays = ends[0].is_at(ends[1])
+    return first if its_task.is_like(Sketch.of(asked)) and not stays else summit
 
 
 def _in_full(engine: Engine, summit: Summit, trusting: bool) -> Summit:

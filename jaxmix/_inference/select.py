@@ -12,7 +12,7 @@ from jaxmix import _batches
 from jaxmix._compile import verb
 from jaxmix._data import Counts, Detections
 from jaxmix._errors import FitWarning, ModelError, silenced, warn
-from jaxmix._hardware import layout
+from jaxmix._hardware import cluster, layout
 from jaxmix._hardware.settings import Precision
 from jaxmix._inference.digest import Digest
 from jaxmix._inference.fit import FEW_STARTS, TRACE, check_curve, checked_truncation, concluded
@@ -91,6 +91,11 @@ def select(
         _Search(x, submodels(x, kept), own, max_abundance)
         for x, own in zip(bindings, held, strict=True)
     ]
+    cluster.require_same(
+        distributions=models,
+        keep=[[x.dropped for x in search.models] for search in searches],
+        fixed=[sorted(x.items()) for x in held],
+    )
 
     def climb(job: tuple[int, int]) -> _Found:
         return searches[job[1]].climb(job[0])

@@ -5,6 +5,8 @@ import os
 from collections.abc import Iterator, Mapping
 from typing import Any, Literal
 
+import numpy as np
+
 from jaxmix import _batches
 from jaxmix._arguments import critical_value, whole_number
 from jaxmix._compile import verb
@@ -16,7 +18,8 @@ from jaxmix._errors import (
     suggestion,
     warn,
 )
-from jaxmix._hardware import memory
+from jaxmix._hardware import cluster, memory
+from jaxmix._hardware.likeness import by_name
 from jaxmix._hardware.settings import Precision
 from jaxmix._inference import grid, journal
 from jaxmix._inference.refit import batches_well
@@ -93,22 +96,29 @@ def study(
         with silenced(i > 0 and case.design is cases[i - 1].design):
             subjects.append(prepare(case).subjects)
 
+    def populations() -> list[list[float]]:
+        """Without an abundance part, the design also says how many animals there are."""
+        with silenced():
+            return [prepare(x).simulator.size_of_population() for x in cases if not model.abundance]
+
+    if cluster.place()[1] > 1:
+        cluster.require_same(
+            coef=[by_name(x.coef) for x in cases],
+            animals=[np.array(x) for x in populations()],
+            seed=seed,
+            total=bool(total),
+            level=level if total else None,
+        )
+
     def settings() -> Any:
         digests = {id(x.design): x.design for x in cases}
         found = {k: journal.digest(x, [model, *models.values()]) for k, x in digests.items()}
-        # Without an abundance part, the design also says how many animals there are.
-        with silenced():
-            numbers = (
-                []
-                if model.abundance
-                else [prepare(x).simulator.size_of_population() for x in cases]
-            )
         each = [(found[id(x.design)], {k: float(v) for k, v in x.coef.items()}) for x in cases]
         return [
             model,
             list(models.values()),
             each,
-            numbers,
+            populations(),
             seed,
             bool(total),
             level if total else None,
@@ -129,9 +139,8 @@ def study(
             yield functools.partial(work, i, numbers[span.start : span.stop])
 
     with journal.Journal(path, settings, functools.partial(journal.read_fits, sizes)) as kept:
-        label = seed, [x.coef for x in cases]
         apart = not all(map(batches_well, models.values()))
-        finished = kept.fill(len(cases), replicates, batches, progress, label, apart)
+        finished = kept.fill(len(cases), replicates, batches, progress, apart)
     runs = list(map(case_of, [x.labels for x in cases], subjects, finished))
     result = Study(runs, (model, *models.values()), int(seed), level, scale, bool(total))
     if losses := result._losses():

@@ -39,7 +39,7 @@ def engine_for(
     binding: Binding, max_abundance: int | None, repeated: bool = False, nodes: int | None = None
 ) -> Engine:
     """The engine that suits a bound model. `repeated` says that many like it will be needed."""
-    cluster.exchanged((repr(max_abundance), repr(nodes)), None)
+    cluster.require_same(max_abundance=max_abundance, nodes=nodes)
     if binding.coefficients.effects:
         return MixedEngine(binding, max_abundance, engine_for, nodes)
     if nodes is not None:

@@ -1,7 +1,6 @@
 """Binds a model to data: reads each formula's columns, and leaves out what lacks one."""
 
 import dataclasses
-import zlib
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,9 +11,7 @@ from jaxtyping import Bool
 from jaxmix._data import Counts, Detections
 from jaxmix._errors import DataError, DataWarning, FormulaError, ModelError, listing, warn
 from jaxmix._formulas import backticks, parse_formula
-from jaxmix._hardware import cluster, settings
-from jaxmix._hardware.layout import wide
-from jaxmix._likelihood import slots, tally, units
+from jaxmix._likelihood import sameness, slots, tally, units
 from jaxmix._likelihood.binding import Binding, series_span
 from jaxmix._likelihood.coefficients import Coefficients, Predictor
 from jaxmix._likelihood.designs import Designs
@@ -93,20 +90,10 @@ def bind(
 
     coefficients = Coefficients(predictors, effects)
     binding = Binding(model, data, counts, populations, origins, steps, coefficients, kept, lacking)
-    if cluster.place()[1] > 1:
-        cluster.exchanged(_fingerprint(binding), None)
+    binding = sameness.in_common(binding)
     if lacking:
         warn(" ".join(binding._lacks()), DataWarning)
     return binding
-
-
-def _fingerprint(binding: Binding) -> tuple[Any, ...]:
-    """Processes that pooled their work on different data would agree on a wrong answer."""
-    predictors = binding.coefficients.predictors.values()
-    columns = [binding.tally.total, *(x for p in predictors for x in p.values.values())]
-    columns += [] if binding.tally.counts is None else [binding.tally.counts.ravel()]
-    digests = [zlib.crc32(pd.util.hash_array(x).tobytes()) for x in columns]
-    return repr(binding.model), *digests, settings.single(), wide()
 
 
 def _without_gaps(

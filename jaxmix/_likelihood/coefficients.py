@@ -195,6 +195,17 @@ class Coefficients:
         lengths = np.linalg.norm(self.transform, axis=1)
         return np.linalg.inv(self.transform / lengths[:, None]) / lengths
 
+    def in_basis(self, transform: Float[np.ndarray, "coef coef"]) -> "Coefficients":
+        """The same, with another `transform`. Each machine may choose other axes for one model."""
+        if np.array_equal(self.transform, transform):
+            return self
+        predictors = {}
+        for name, p in self.predictors.items():
+            own = transform[p.span, p.span]
+            columns = (self.inverse[p.span, p.span] @ own).T @ p.columns
+            predictors[name] = dataclasses.replace(p, columns=columns, transform=own)
+        return Coefficients(predictors, self.effects)
+
     def nearest(
         self, guess: Mapping[str, float | np.ndarray], base: Vector | None = None
     ) -> Vector:

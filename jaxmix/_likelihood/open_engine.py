@@ -205,7 +205,9 @@ class OpenEngine:
         runner = self._runner(theta)
         if self.bound is not None:
             runner.needs = np.full_like(runner.needs, self.bound)
-        program = Sharded(lambda model, x: _likelihoods(model, theta, runner.jobs(x)), theta)
+        program = Sharded(
+            lambda model, x: _likelihoods(model, theta, runner.jobs(x)), ("value", theta)
+        )
         # In float64, the program that smooths serves a fit's other results too.
         found = runner.settled(program if settings.single() else smoothing(theta))
         if np.isfinite(found.value):

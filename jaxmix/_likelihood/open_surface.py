@@ -132,8 +132,7 @@ class OpenSurface:
         def program(model: Open, batches: list[Batch]) -> ChunkScores:
             return _scores(model, stacked([placed(x).filled(np, eta) for x in batches]))  # type: ignore[no-any-return]
 
-        point = [np.nansum(x) for x in eta.values()]
-        found, self._placed[part] = runner.once(Sharded(program, point)), now
+        found, self._placed[part] = runner.once(Sharded(program, eta)), now
         if only is None:
             self._widest = max(batch.bound for batch in found.batches)
         return found, [placed(x) for x in found.batches]

@@ -68,12 +68,7 @@ def recounted(
 def _in_old_coordinates(new: Binding, old: Coefficients) -> Binding:
     if new.coefficients.names != old.names:
         raise DataError("No animal was seen at some level of a factor.")
-    predictors = {}
-    for name, p in new.coefficients.predictors.items():
-        transform = old.predictors[name].transform
-        columns = (new.coefficients.inverse[p.span, p.span] @ transform).T @ p.columns
-        predictors[name] = dataclasses.replace(p, columns=columns, transform=transform)
-    return dataclasses.replace(new, coefficients=Coefficients(predictors, new.coefficients.effects))
+    return dataclasses.replace(new, coefficients=new.coefficients.in_basis(old.transform))
 
 
 def stacked(binding: Binding, tables: Float[np.ndarray, "replicate *cell row"]) -> Tally:

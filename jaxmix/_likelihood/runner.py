@@ -1,5 +1,6 @@
 """Runs an open model's programs over all its sites, on bounds that follow what they find."""
 
+import functools
 import operator
 import zlib
 from collections.abc import Callable
@@ -26,7 +27,7 @@ class Sharded(NamedTuple):
     """A hot program of batches of one shape, one for each device, whose results it stacks."""
 
     run: Callable[[Open, list[Batch]], Any]
-    point: Any  # some numbers that show where it is evaluated, on which a cluster must agree
+    point: Any  # which sum it is and where it is evaluated, for a cluster to compare
 
     def __call__(self, model: Open, batches: list[Batch]) -> Any:
         """A count can be too unlikely for float32 to hold. Only its chunk then needs float64."""
@@ -142,8 +143,20 @@ class Runner:
         for i, batch in enumerate(batches):
             by_width.setdefault(batch.width, []).append(i)
         groups = [x[i : i + ways] for x in by_width.values() for i in range(0, len(x), ways)]
-        pooled = sharded and len(groups) >= cluster.place()[1] > 1
-        own = cluster.mine(groups) if pooled else groups
+        run = functools.partial(self._run, program, batches, ways)
+        done: dict[int, Any] = {}
+        if isinstance(program, Sharded) and cluster.shares(len(groups)):
+            done = run(cluster.mine(groups))
+            plan = [(x.width, x.bound, zlib.crc32(x.members.tobytes())) for x in batches]
+            for part in cluster.parts_of_sum((plan, program.point), done) or ():
+                done |= part
+        done |= run([x for x in groups if x[0] not in done])
+        return [done[i] for i in range(len(batches))]
+
+    def _run(
+        self, program: Program | Sharded, batches: list[Batch], ways: int, own: list[list[int]]
+    ) -> dict[int, Any]:
+        """The results of some groups of batches, by each batch's number."""
 
         def run(group: list[int]) -> dict[int, Any]:
             first = batches[group[0]]
@@ -163,12 +176,7 @@ class Runner:
         if any(self.planner.goes_alone(batches[x[0]]) for x in leaders.values()):
             waves = [[x] for x in own]
         found = [each for wave in waves for each in _batches.side_by_side(run, wave)]
-        done = {i: x for each in found for i, x in each.items()}
-        if pooled:
-            point = program.point if isinstance(program, Sharded) else None
-            label = [(x.width, zlib.crc32(x.members.tobytes())) for x in batches]
-            done = {i: x for each in cluster.exchanged(label, done, point) for i, x in each.items()}
-        return [done[i] for i in range(len(batches))]
+        return {i: x for each in found for i, x in each.items()}
 
     def once(self, program: Program | Sharded) -> Pass:
         """Run a program on the bounds as they stand."""

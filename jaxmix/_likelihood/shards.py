@@ -18,16 +18,38 @@ class Shards:
     """`program(shared, theta, blocks)` gives a result for each block.
 
     The host adds those up in float64. So a million sites lose no digits in float32, and the sum
-    does not depend on the devices. Blocks that do not all fit are sent in turns.
+    does not depend on the devices.
     """
+
+    def __init__(self, program: Callable[..., Any], shared: Any, blocks: Any) -> None:
+        self._program, self._shared, self._blocks = program, shared, blocks
+        self._count = len(jax.tree.leaves(blocks)[0])
+        self._label = self._count, stored_bytes(blocks)
+        self._in_hand: dict[bool, _Blocks] = {}
+        self._own(cluster.shares(self._count))
+
+    def _own(self, pooled: bool) -> "_Blocks":
+        if (found := self._in_hand.get(pooled)) is None:
+            self._in_hand.clear()  # the budget need not hold both
+            blocks = jax.tree.map(cluster.mine, self._blocks) if pooled else self._blocks
+            found = self._in_hand[pooled] = _Blocks(self._program, self._shared, blocks)
+        return found
+
+    def __call__(self, theta: Any) -> tuple[Any, ...]:
+        if cluster.shares(self._count):
+            parts = cluster.parts_of_sum((self._label, theta), self._own(True)(theta))
+            if parts is not None:
+                with np.errstate(all="ignore"):
+                    return tuple(sum(x) for x in zip(*parts, strict=True))
+        return self._own(False)(theta)
+
+
+class _Blocks:
+    """One process's blocks, on its devices. Those that do not all fit are sent in turns."""
 
     def __init__(self, program: Callable[..., Any], shared: Any, blocks: Any) -> None:
         self._program, count = program, len(jax.tree.leaves(blocks)[0])
         each = stored_bytes(blocks) // count
-        self._label = count, each
-        self._pooled = count >= cluster.place()[1] > 1
-        if self._pooled:
-            blocks, count = jax.tree.map(cluster.mine, blocks), len(cluster.mine(range(count)))
         ways = len(devices.chosen()) if count > 1 else 1
         # A CPU's cores each take a turn, as one program would leave all but one of them idle.
         cores = _batches.workers() if _batches.chunks_at_once() > 1 and not layout.wide() else 1
@@ -56,9 +78,4 @@ class Shards:
         parts = [] if self._compiled else [turn(0)]
         parts, self._compiled = parts + _batches.side_by_side(turn, self._turns[len(parts) :]), True
         with np.errstate(all="ignore"):
-            sums = [np.concatenate(x).sum(axis=0) for x in zip(*parts, strict=True)]
-            if self._pooled:
-                sums = [
-                    sum(x) for x in zip(*cluster.exchanged(self._label, sums, theta), strict=True)
-                ]
-        return tuple(sums)
+            return tuple(np.concatenate(x).sum(axis=0) for x in zip(*parts, strict=True))

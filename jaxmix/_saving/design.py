@@ -98,15 +98,6 @@ def _ranges(coefficients: Coefficients) -> np.ndarray:
 
 
 def _in_basis(binding: Binding, basis: np.ndarray) -> Binding:
-    """Another machine's linear algebra may choose other axes for the same columns."""
-    own = binding.coefficients
-    if np.array_equal(own.transform, basis):
-        return binding
-    predictors = {}
-    for name, p in own.predictors.items():
-        transform = basis[p.span, p.span]
-        columns = (own.inverse[p.span, p.span] @ transform).T @ p.columns
-        predictors[name] = dataclasses.replace(p, columns=columns, transform=transform)
-    found = Coefficients(predictors, own.effects)
+    found = binding.coefficients.in_basis(basis)
     require(np.array_equal(found.transform, basis), "the basis mixes groups of coefficients")
     return dataclasses.replace(binding, coefficients=found)

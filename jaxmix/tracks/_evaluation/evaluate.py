@@ -12,8 +12,9 @@ import numpy as np
 
 from jaxmix import _batches
 from jaxmix._arguments import positive_number, whole_number
-from jaxmix._compile import verb
+from jaxmix._compile import lone_verb, verb
 from jaxmix._errors import FitWarning, JaxmixError, ModelError, counted, suggestion, warn
+from jaxmix._hardware import cluster
 from jaxmix._hardware.settings import Precision, single
 from jaxmix._inference import journal
 from jaxmix.tracks._collars.distance import daily_distance
@@ -49,7 +50,7 @@ USUAL_METHODS = tuple(_METHODS)
 _METHODS |= {f"{name}_unweighted": _Method(name, None, False) for name in METHODS}
 
 
-@verb
+@lone_verb
 def evaluate(
     scenarios: Any = scenarios_.NAMES,
     *,
@@ -103,9 +104,17 @@ class Plan:
     def run(
         self, path: Any, progress: bool | None, *, precision: Precision | None = None
     ) -> Evaluation:
+        cluster.require_same(
+            scenarios=list(self.scenarios.values()),
+            methods=self.methods,
+            region=[_digest(x.arena) for x in self.simulators],
+            seed=self.seed,
+            cell=self.cell,
+            precision=(single(), self.simulators[0].exact),
+        )
         with journal.Journal(path, self._settings, self._read, _FORMAT) as kept:
             records = kept.fill(
-                len(self.scenarios), self.replicates, self._batches, progress, self.seed, True
+                len(self.scenarios), self.replicates, self._batches, progress, apart=True
             )
         found = Evaluation(self.scenarios, self.methods, records)
         if failed := [x for each in records for r in each for x in r["fits"] if x["fault"]]:

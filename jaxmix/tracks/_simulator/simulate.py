@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxmix import _batches
 from jaxmix._arguments import checked_seed, whole_number
-from jaxmix._compile import verb
+from jaxmix._compile import lone_verb
 from jaxmix._errors import ModelError, counted
 from jaxmix._hardware import layout, memory, settings
 from jaxmix._hardware.settings import Precision
@@ -27,7 +27,7 @@ from jaxmix.tracks._simulator.scenario import MOST_PLACES, Scenario, scenario_of
 _WALKERS_AT_ONCE = 2000  # on a CPU; they only need to fill its programs
 
 
-@verb
+@lone_verb
 def simulate(
     scenario: str | Scenario = "A",
     *,
