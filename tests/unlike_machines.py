@@ -15,6 +15,8 @@ from numpyro import distributions as dist
 from surveys import poisson
 
 import jaxmix as jm
+from jaxmix._bayes import mode
+from jaxmix._compile import verb
 from jaxmix._hardware import cluster, settings
 from jaxmix._likelihood import designs
 
@@ -23,7 +25,7 @@ OPEN = jm.Model(jm.Poisson("~ x"), jm.Binomial(), jm.Exponential())
 
 
 def turn_the_axes():
-    usual = designs.standardise
+    usual, find = designs.standardise, mode.find
 
     def turned(matrix, used):
         columns, transform = usual(matrix, used)
@@ -32,7 +34,11 @@ def turn_the_axes():
         turn = np.linalg.qr(np.random.default_rng(0).normal(size=transform.shape))[0]
         return turn.T @ columns, transform @ turn
 
-    designs.standardise = turned
+    def reflected(*arguments):
+        centre = find(*arguments)
+        return centre._replace(root=-centre.root)
+
+    designs.standardise, mode.find = turned, reflected
 
 
 def covariates(sites, rank):
@@ -161,6 +167,12 @@ def on_a_ridge(rank):
     return jm.fit(poisson("~ x + I(2 * x)"), closed(rank), start=start).coef.tolist()
 
 
+@verb
+def one_step_more(rank):
+    """Rounding can make one climb take a step that the other has no need of."""
+    return [cluster.parts_of_sum(float(step), rank) for step in range(1 + rank)]
+
+
 def with_sums(job, rank):
     """A result, and whether each sum that it offered to share was shared."""
     shared, usual = [], cluster.parts_of_sum
@@ -194,6 +206,7 @@ if __name__ == "__main__":
     found["parted"] = {name: with_sums(job, rank) for name, job in PARTED.items()}
     found["shared"] = {name: with_sums(job, rank) for name, job in SHARED.items()}
     found["ridge"] = on_a_ridge(rank)
+    found["steps"] = one_step_more(rank)  # last, so that no later call can stand in for its end
     if not rank:
         found["walk"] = len(jm.tracks.simulate(seed=1, years=1).truth)
     path.write_text(json.dumps(found))

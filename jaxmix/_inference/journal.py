@@ -46,6 +46,16 @@ def _plain(value: Any) -> Any:
     return str(value) if isinstance(value, float) and not math.isfinite(value) else value
 
 
+def _fingerprints(settings: Any) -> list[str]:
+    """The one to write, and that of the unrounded numbers, which a file may also have.
+
+    A fit's coefficients differ in their last digits with the machines that made it.
+    """
+    exact = json.dumps(_plain(settings), sort_keys=True)
+    rounded = json.dumps(json.loads(exact, parse_float=lambda x: float(f"{float(x):.6g}")))
+    return [hashlib.sha256(x.encode()).hexdigest() for x in (rounded, exact)]
+
+
 def digest(design: Counts | Detections, models: Iterable[Model]) -> str:
     """What a design means to some models: its layout, and the covariates that they read."""
     table = design.to_frame()
@@ -99,17 +109,14 @@ class Journal:
         if not isinstance(path, str | os.PathLike):
             raise ConfigError(f"path takes the name of a file, not {path!r}.")
         self._path = expanded(path)
-        text = json.dumps(_plain(settings()), sort_keys=True)
-        header = {
-            "format": kind,
-            "version": _VERSION,
-            "study": hashlib.sha256(text.encode()).hexdigest(),
-        }
+        headers = [
+            {"format": kind, "version": _VERSION, "study": x} for x in _fingerprints(settings())
+        ]
         try:
             self._path.parent.mkdir(parents=True, exist_ok=True)
             self._file = self._held.enter_context(self._path.open("a+b"))
             self._lock()
-            self._resume(header)
+            self._resume(headers)
         except BaseException as error:
             self.__exit__()
             if isinstance(error, OSError):
@@ -136,15 +143,15 @@ class Journal:
             # Closing would not do if a child process had the file too.
             self._held.callback(fcntl.flock, self._file, fcntl.LOCK_UN)
 
-    def _resume(self, header: dict[str, Any]) -> None:
-        file, first = self._file, _line(header)
+    def _resume(self, headers: list[dict[str, Any]]) -> None:
+        file, firsts = self._file, list(map(_line, headers))
         file.seek(0)
         found = file.readline(4096)
-        if first.startswith(found) and found != first:
+        if any(x.startswith(found) and found != x for x in firsts):
             file.truncate(0)
-            self._write(first)
+            self._write(firsts[0])
             return
-        self._check(found, header)
+        self._check(found, headers)
         if not found.endswith(b"\n"):
             self._write(b"\n")
             return
@@ -167,13 +174,14 @@ class Journal:
             end += len(line)
         file.truncate(end)
 
-    def _check(self, line: bytes, header: dict[str, Any]) -> None:
+    def _check(self, line: bytes, headers: list[dict[str, Any]]) -> None:
         try:
             found = json.loads(line)
         except ValueError:
             found = None
         found = found if isinstance(found, dict) else {}
-        if not (found.get("format") == header["format"] and isinstance(found.get("version"), int)):
+        kind = headers[0]["format"]
+        if not (found.get("format") == kind and isinstance(found.get("version"), int)):
             raise DataError(
                 f"{self._path} is not a study's file, so it was left alone. Name another."
             )
@@ -181,7 +189,7 @@ class Journal:
             raise DataError(
                 f"{self._path} was written by a later release of jaxmix. Upgrade to go on with it."
             )
-        if found.get("study") != header["study"]:
+        if found.get("study") not in [x["study"] for x in headers]:
             raise DataError(
                 f"{self._path} holds a study with other models, values, designs, options or seed, "
                 "so it was left alone. Name another file, or delete that one."

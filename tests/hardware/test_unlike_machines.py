@@ -49,6 +49,10 @@ def test_climbs_that_go_different_ways_share_no_sum(ranks, name):
         assert found["shared"] == [False]
 
 
+def test_a_process_that_has_finished_lets_the_other_finish_alone(ranks):
+    assert [found["steps"] for found in ranks] == [[[0, 1]], [[0, 1], None]]
+
+
 def test_a_fit_on_a_ridge_ends_at_one_point_for_all(ranks):
     with pytest.warns(jm.FitWarning):
         first, second = map(work.on_a_ridge, range(2))

@@ -21,6 +21,9 @@ pytestmark = [layouts.quiet, pytest.mark.optimised]
 # Written by release 0.1.0 for `run(path, 3)`. Every later release must go on from it, so never
 # write it again.
 VERSION_1 = Path(__file__).with_name("study_version_1.jsonl")
+# The same, for `run(path, 2, coef=THIRDS)`. Its hash is that of the unrounded values.
+UNROUNDED = VERSION_1.with_name("study_version_1_unrounded.jsonl")
+THIRDS = VALUES | {"abundance[Intercept]": 4 / 3}
 COEF = VALUES | {"abundance[Intercept]": [1.0, -3.0]}
 
 
@@ -52,6 +55,22 @@ def test_a_file_of_version_1_is_read_and_nothing_is_done_again(tmp_path, monkeyp
     )
     assert path.read_bytes().startswith(VERSION_1.read_bytes())
     assert len(path.read_text().splitlines()) == 1 + 2 * 6
+
+
+def test_a_file_with_the_hash_of_unrounded_values_goes_on(tmp_path):
+    (path := tmp_path / "study.jsonl").write_bytes(text := UNROUNDED.read_bytes())
+    assert len(run(path, 3, coef=THIRDS).estimates) == 3
+    assert path.read_bytes().startswith(text) and len(path.read_text().splitlines()) == 1 + 3
+    path.write_bytes(text[:70])
+    assert len(run(path, 1, coef=THIRDS).estimates) == 1
+
+
+def test_a_study_goes_on_with_values_that_another_machine_has_rounded(tmp_path):
+    run(path := tmp_path / "study.jsonl", 2, coef=THIRDS)
+    text = path.read_bytes()
+    run(path, 3, coef=THIRDS | {"abundance[Intercept]": 4 / 3 + 1e-10})
+    assert path.read_bytes().startswith(text) and len(path.read_text().splitlines()) == 1 + 3
+    assert_refused(path, text, "holds a study", coef=THIRDS | {"abundance[Intercept]": 1.3333})
 
 
 def test_a_study_goes_on_from_a_file_that_is_cut_anywhere(tmp_path):
