@@ -18,7 +18,7 @@ import numpy as np
 from jaxmix._arguments import whole_number
 from jaxmix._compile import inherited
 from jaxmix._errors import MemoryBudgetError, counted, silenced
-from jaxmix._hardware import blas, cluster, devices, layout, memory, settings
+from jaxmix._hardware import blas, cluster, devices, layout, memory, settings, stopping
 from jaxmix._kernels.shapes import round_up
 
 _T = TypeVar("_T")
@@ -151,7 +151,7 @@ def in_threads(
     One that outgrows its share of the memory budget is run again, alone and with all of it.
     """
     seats = _Seats(len(jobs) if isinstance(jobs, Sized) else None, apart)
-    threads = seats.count
+    threads, over = seats.count, threading.Event()
 
     def quietly(job: _T) -> _R:
         with silenced(), blas.single:
@@ -160,6 +160,7 @@ def in_threads(
     @inherited
     def run(job: _T) -> _R:
         _SHARING.set(True)
+        stopping.stop_at(over)
         try:
             with seats.one():
                 return inherited(quietly)(job)
@@ -180,6 +181,7 @@ def in_threads(
             while waiting:
                 yield waiting.popleft().result()
         finally:
+            over.set()
             pool.shutdown(cancel_futures=True)
 
 

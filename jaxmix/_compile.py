@@ -17,7 +17,7 @@ from typing import Any, Literal, ParamSpec, TypeVar
 import jax
 import numpy as np
 
-from jaxmix._hardware import cluster, devices, layout, machine_code, memory, settings
+from jaxmix._hardware import cluster, devices, layout, machine_code, memory, settings, stopping
 from jaxmix._hardware.isolation import isolated
 from jaxmix._hardware.layout import Layout
 from jaxmix._kernels.shapes import round_up
@@ -159,6 +159,7 @@ class Program:
         self._variants: dict[tuple[str, int], Any] = {}
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        stopping.check()
         if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
             # Nothing else would turn a `flattened` argument back into its tree.
             args = jax.tree.map(lambda x: x, args)

@@ -13,7 +13,7 @@ from jaxmix import _batches
 from jaxmix._bayes.nuts import DEEPEST, Team, Trace
 from jaxmix._compile import Tuning, flattened, inherited, placed
 from jaxmix._errors import ModelError, counted
-from jaxmix._hardware import cluster, devices, layout, memory
+from jaxmix._hardware import cluster, devices, layout, memory, stopping
 
 # The shares of the warm-up. After all but the last, the coordinates are fitted to the draws.
 _WINDOWS = (0.15, 0.25, 0.3, 0.3)
@@ -68,16 +68,12 @@ def teams(chains: int) -> list[Sequence[int]]:
     return [[i] for i in own]
 
 
-class _Stopped(Exception):
-    """Another chain has failed, or the user has interrupted."""
-
-
 class Chains:
     """`tick` is told how many iterations have just been made."""
 
     def __init__(self, guide: Guide, settings: Settings, tick: Callable[[int], None]) -> None:
         self._guide, self._settings, self._tick = guide, settings, tick
-        self._target, self._lock, self._stop = guide.target, threading.Lock(), False
+        self._target, self._lock = guide.target, threading.Lock()
         tuning = guide.tuning(settings.chains)
         self._teams = [
             Team(settings.seed, x, settings.acceptance, tuning) for x in teams(settings.chains)
@@ -107,14 +103,15 @@ class Chains:
         return all(cluster.exchanged("steady", not found or np.std(found) < _MOST_NOISE))
 
     def _ticked(self, count: int) -> None:
-        if self._stop:
-            raise _Stopped
         with self._lock:
             self._tick(count)
 
     def _advance(self, count: int, step: float | None, depth: int = DEEPEST) -> Trace:
+        over = threading.Event()
+
         @inherited
         def run(team: Team) -> Any:
+            stopping.stop_at(over)
             trace = team.advance(self._argument, count, step, depth, self._ticked)
             return team.numbers, trace, team.positions, team.log_steps
 
@@ -122,9 +119,8 @@ class Chains:
         with concurrent.futures.ThreadPoolExecutor(max(threads, 1)) as pool:
             try:
                 own = list(pool.map(run, self._teams))
-            except BaseException:
-                self._stop = True
-                raise
+            finally:
+                over.set()
         found = [x for each in cluster.exchanged((self._settings, count), own) for x in each]
         self._tick(count * (self._settings.chains - sum(len(x.numbers) for x in self._teams)))
         order = np.argsort(np.concatenate([x[0] for x in found]))

@@ -1,6 +1,5 @@
 """The parametric bootstrap: simulate from a fit, and fit again."""
 
-import itertools
 import math
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -83,8 +82,8 @@ def bootstrap(
     with Counter(progress, replicates, "Bootstrap") as counter:
         # The observed values go first, so that their programs compile beside the sampler.
         mine = [None, *cluster.mine(_batches.spans(replicates, job.size))]
-        rank = cluster.place()[0]
-        results = zip(mine, _batches.in_threads(job, mine, job.apart), itertools.repeat(rank))
+        makers = [cluster.place()[0]] * len(mine)
+        results = zip(mine, _batches.in_threads(job, mine, job.apart), makers, strict=True)
         for numbers, found, maker in cluster.pooled("bootstrap", results):
             if not np.array_equal(bases[maker], coefficients.transform):
                 found = found._replace(theta=found.theta @ (coefficients.inverse @ bases[maker]).T)
