@@ -104,7 +104,7 @@ def verb(function: Callable[_P, _R], shared: bool = True) -> Callable[_P, _R]:
         with _entered(precision == "float32", shared and settings.current().together is None):
             found = function(*args, **kwargs)
             # No process may leave while another still expects its part of a sum.
-            cluster.exchanged(("end", function.__name__), None)
+            cluster.exchanged("end", None)
             return found
 
     return wrapper
