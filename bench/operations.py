@@ -1,8 +1,10 @@
 """What jaxmix's hot programs do, counted from their traces, and what this machine can do."""
 
 import collections
+import concurrent.futures
 import contextlib
 import functools
+import itertools
 import math
 import threading
 import time
@@ -96,26 +98,44 @@ def _least_seconds(call: Any) -> float:
     return min(times)
 
 
+def _flops(device: Any, dtype: Any, size: int, threads: int) -> float:
+    """The rate of a chain of square products, on each of some threads."""
+    import jax
+
+    length = max(5 * 10**9 // size**3, 2)
+
+    @jax.jit
+    def chain(square: Any) -> Any:
+        step = functools.partial(jax.numpy.matmul, square, precision="highest")
+        return jax.lax.fori_loop(0, length, lambda _, x: step(x), square)
+
+    def run(square: Any) -> None:
+        with jax.enable_x64(dtype == np.float64):
+            chain(square).block_until_ready()
+
+    squares = [jax.device_put(np.full((size, size), 1 / size, dtype), device)] * threads
+    with concurrent.futures.ThreadPoolExecutor(threads) as pool:
+        return threads * length * 2 * size**3 / _least_seconds(lambda: list(pool.map(run, squares)))
+
+
 def peaks() -> tuple[float, float]:
-    """The best rates of the device in use: flops in a large product, and bytes through memory."""
+    """The best rates of the device in use: flops in matrix products, and bytes through memory."""
     import jax
 
     import jaxmix as jm
     from jaxmix._hardware import devices
 
     found, device = jm.devices(), devices.chosen()[0]
-    size, dtype = 2048 if found.platform == "cpu" else 8192, np.dtype(found.precision)
+    dtype, on_cpu = np.dtype(found.precision), found.platform == "cpu"
+    # One large product can fall far short of smaller ones that stay in each core's cache.
+    ways = itertools.product((512, 1024, 2048), {1, devices.cores()}) if on_cpu else [(8192, 1)]
     with jax.enable_x64(dtype == np.float64):
-        host = np.full((size, size), 0.5, dtype)
-        square, held = (
-            jax.device_put(host, device),
-            [jax.device_put(np.ones(1 << 26, dtype), device)],
-        )
-        product = jax.jit(functools.partial(jax.numpy.matmul, precision="highest"))
-        seconds = _least_seconds(lambda: product(square, square).block_until_ready())
-        if found.platform == "cpu":
-            seconds = min(seconds, _least_seconds(lambda: host @ host))
+        flops = max(_flops(device, dtype, size, threads) for size, threads in ways)
+        if on_cpu:
+            host = np.full((2048, 2048), 0.5, dtype)
+            flops = max(flops, 2 * len(host) ** 3 / _least_seconds(lambda: host @ host))
+        held = [jax.device_put(np.ones(1 << 26, dtype), device)]
         bump = jax.jit(lambda x: x + 1, donate_argnums=0)
         through = _least_seconds(lambda: held.append(bump(held.pop()).block_until_ready()))
-    ways = 1 if found.platform == "cpu" else len(found.names)
-    return ways * 2 * size**3 / seconds, ways * 2 * held[0].nbytes / through
+    count = 1 if on_cpu else len(found.names)
+    return count * flops, count * 2 * held[0].nbytes / through
