@@ -122,7 +122,8 @@ SHARED = {
     "select": selected,
     "bootstrap": lambda rank: replicated(jm.fit(poisson("~ x + soil"), closed(rank))),
     "bootstrap of own fits": lambda rank: replicated(own_fit(rank, "~ x + soil")),
-    "species": lambda rank: many({i: closed(rank, seed=i) for i in range(3)}),
+    # Such names print as their addresses, which differ between processes.
+    "species": lambda rank: many({object(): closed(rank, seed=i) for i in range(3)}),
     "chains": lambda rank: sampled(rank, priors=priors(rank)),
     "study": lambda rank: studied(coef={k: x + 1e-13 * rank for k, x in TRUTH.items()}),
 }
@@ -155,6 +156,7 @@ REFUSED = {
         poisson("~ x + soil"), closed(0), keep=["abundance[x]", "abundance[soil]"][rank]
     ),
     "fit_many: counts": lambda rank: many({0: closed(0), 1: closed(0, seed=rank)}),
+    "fit_many: datasets": lambda rank: many({f"bird {rank}": closed(0)}),
     "fit_many: fixed": lambda rank: many({0: closed(0)}, fixed={"abundance[x]": rank}),
     "study: coef": lambda rank: studied(coef={k: x + 1e-4 * rank for k, x in TRUTH.items()}),
     "study: level": lambda rank: studied(total=True, level=0.9 - rank / 10),

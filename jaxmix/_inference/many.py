@@ -83,7 +83,7 @@ def fit_many(
         check_arguments(model, None)
     options = Options(max_abundance, fixed, checked_restarts(restarts), False, nodes=nodes)
     cluster.require_same(
-        datasets=[repr(name) for name in datasets],
+        datasets=list(datasets),
         max_abundance=max_abundance,
         start=by_name(start),
         fixed=by_name(fixed),
