@@ -1,7 +1,7 @@
 """Numerical kernels: arrays in, arrays out.
 
     closed sums    `terms`, `exact` and `strips` without a bound; `grid` and `tiles` over N itself
-    open sums      `transitions` (a step as a map), `step` (its derivatives), `smoother` (all steps)
+    open sums      `transitions` (a step as a map), `step` (its derivatives), `forward`, `smoother`
     their maps     `survivors`, `convolution`, `lattice`
     distances      `sighting`, `breaks`
     effects        `effects`, `field`

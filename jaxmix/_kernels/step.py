@@ -59,14 +59,14 @@ class Step:
         inputs: Float[Array, "input #site"],
         width: int,
         order: int,
-        lasting: bool = True,
+        dense: bool = True,
         lattice: Lattice | None = None,
     ) -> None:
         n = jnp.asarray(np.arange(width) if lattice is None else lattice.n, inputs.dtype)[None]
         self._order, self._whole = order, lattice is None
         self._branches = branches = law(inputs[..., None], n)
         self._maps: list[tuple[Map, ...]] = [
-            maps(x, width, lasting, order) if lattice is None else maps_on(lattice, x, order)
+            maps(x, width, dense, order) if lattice is None else maps_on(lattice, x, order)
             for x in branches
         ]
         # The term of order zero has derivatives only through a branch's weight.
@@ -141,9 +141,9 @@ class Step:
         return expected, slopes, _total(bends).sum(axis=-1).transpose(2, 0, 1)
 
     def retreat(
-        self, after: Stack, before: _ByN, pushed_slopes: Array | None, amounts: Array | None
+        self, after: Stack, amounts: Array | None, before: _ByN, pushed_slopes: Array | None
     ) -> Retreat:
-        """`pull`, given what `push` found and the `amounts` by which tangents move the inputs."""
+        """`pull`, given the `amounts` by which tangents move the inputs, and what `push` found."""
         stack, slopes, bends = self.pull(after, before)
         if slopes is None:
             return Retreat(stack, None, None, None)
@@ -181,16 +181,14 @@ class Influx(NamedTuple):
     def carry(self, stack: Stack) -> Stack:
         return self.step.carry(stack)
 
-    def retreat(
-        self, after: Stack, before: _ByN, pushed_slopes: Array | None, amounts: Array | None
-    ) -> Retreat:
-        assert pushed_slopes is not None
+    def retreat(self, after: Stack, amounts: Array | None, pushed: _ByN) -> Retreat:
+        pushed_slopes = _difference_back(pushed[:, None])
         sums, bends, ahead = inner(after, pushed_slopes), None, None
         if amounts is not None:
             slopes = _difference(after[:, :1])
             bends, ahead = inner(slopes, pushed_slopes), sums[:, 1:]
             after = add_tangents(after, amounts, slopes)
-        return Retreat(self.step.pull(after, before)[0], sums[:, 0], bends, ahead)
+        return Retreat(self.step.pull(after, pushed)[0], sums[:, 0], bends, ahead)
 
 
 def inner(left: Float[Array, "site a n"], right: Float[Array, "site b n"]) -> Array:

@@ -25,6 +25,7 @@ from jaxmix._kernels.survivors import matrices
 # A stack of functions of N for each site.
 Stack = Float[Array, "site stack n"]
 _BySite = Float[Array, "#site 1"]
+_PANEL = 16  # a CPU takes up to twice as long over a right-hand factor whose columns leave a rest
 
 
 class Branch(NamedTuple):
@@ -60,8 +61,8 @@ def _dense(matrix: Float[Array, "#site n n"]) -> Dense:
 
 
 def _apply(stack: Stack, matrix: Array, transposed: Array) -> Stack:
-    width = stack.shape[2]
-    if len(matrix) > 1 or width < np.clip(4 * stack.shape[0] * stack.shape[1], 256, 512):
+    rows, width = stack.shape[0] * stack.shape[1], stack.shape[2]
+    if len(matrix) > 1 or rows % _PANEL or width < np.clip(4 * rows, 256, 512):
         return product(stack, matrix)
     # On a CPU the right-hand factor is copied for each product, so a wide one goes on the left.
     columns = jax.lax.optimization_barrier(stack.reshape(-1, width).T)
@@ -75,6 +76,9 @@ class Factored(NamedTuple):
     Writing m = i + j, with i a multiple of a block length and j below it, the probability is
     Poisson(i | mean) * mean**j * i! / m!. Summing over N is then a matrix product of two thin
     tables, and takes a few exponentials for each N where the matrix would take one for each m.
+
+    The heads are raised by a large factor, and the scale is lowered by it. A head would otherwise
+    underflow where its block does not, and huge functions would overflow when pulled.
     """
 
     heads: Float[Array, "#site block n"]
@@ -89,22 +93,20 @@ class Factored(NamedTuple):
 
     def pull(self, stack: Stack) -> Stack:
         sites, depth, width = stack.shape
-        # The functions can be huge, and so can the powers until the heads bring them down.
-        room = float(jnp.finfo(stack.dtype).max) ** 0.3
-        blocks = stack * (self.scale / room).reshape(1, 1, width)
+        blocks = stack * self.scale.reshape(1, 1, width)
         blocks = blocks.reshape(sites, -1, self.scale.shape[1])
         summed = product(blocks, self.powers.swapaxes(1, 2))
-        return (summed.reshape(sites, depth, -1, width) * self.heads[:, None]).sum(axis=2) * room
+        return (summed.reshape(sites, depth, -1, width) * self.heads[:, None]).sum(axis=2)
 
 
 Map = Dense | Factored
 
 
-def maps(branch: Branch, width: int, lasting: bool, order: int) -> tuple[Map, ...]:
+def maps(branch: Branch, width: int, dense: bool, order: int) -> tuple[Map, ...]:
     """A branch's map and, if animals survive, the maps with up to `order` of them set aside.
 
     The further maps give the derivatives in survival. `width` is a multiple of 16, and of 32 above
-    128. A matrix is worth building only if it is `lasting`: used for more than one step.
+    128. Without survivors, a matrix is built only if all sites share it and `dense` asks for it.
     """
     n = np.arange(width, dtype=branch.per_capita.dtype)[None]
     # No mean beyond this puts anything on the grid, and its powers would overflow.
@@ -112,7 +114,7 @@ def maps(branch: Branch, width: int, lasting: bool, order: int) -> tuple[Map, ..
     if branch.logit_survival is not None:
         young = branch.per_capita if branch.breeds else None
         return tuple(map(_dense, matrices(branch.logit_survival, young, mean, order)))
-    if len(mean) == 1 and lasting:
+    if len(mean) == 1 and dense:
         return (_dense(poisson_table(n[0], mean)),)
     # float32 has room for few powers, and then only of a mean that is scaled to be about 1.
     block, unit = (8, 32.0) if is_single(mean) else (16 if width <= 128 else 32, 1.0)
@@ -122,8 +124,12 @@ def maps(branch: Branch, width: int, lasting: bool, order: int) -> tuple[Map, ..
         has_bit = (np.arange(block) >> bit & 1 == 1)[None, None]
         powers = powers * jnp.where(has_bit, ((mean / unit) ** (1 << bit))[..., None], 1)
     logs = np.asarray(log_factorial(m.astype(np.float64)))
-    scale = jnp.asarray(np.exp(logs[:, :1] - logs) * unit ** np.arange(block)[None], mean.dtype)
-    return (Factored(poisson_table(m[:, 0], mean).swapaxes(1, 2), powers, scale),)
+    room = float(jnp.finfo(mean.dtype).max) ** 0.3
+    scale = np.exp(logs[:, :1] - logs) * unit ** np.arange(block)[None] / room
+    heads = poisson_table(m[:, 0], mean, logs[:, 0] - np.log(room))
+    # float32 would lose digits by adding to a log. Its sites are checked for lost paths instead.
+    heads = heads * room if is_single(mean) else heads
+    return (Factored(heads.swapaxes(1, 2), powers, jnp.asarray(scale, mean.dtype)),)
 
 
 def maps_on(lattice: Lattice, branch: Branch, order: int) -> tuple[Map, ...]:

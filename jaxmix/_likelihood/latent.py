@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxmix._arguments import tails
 from jaxmix._compile import compiled
-from jaxmix._kernels import grid, smoother, tiles
+from jaxmix._kernels import forward, grid, tiles
 from jaxmix._likelihood.binding import Binding
 from jaxmix._likelihood.observer import Observer
 from jaxmix._likelihood.open_surface import PureOpen
@@ -105,7 +105,7 @@ def _open(pure: PureOpen, etas: Any, keys: PRNGKeyArray, copies: int) -> Array:
                 chunk, members = own
                 shape = (len(chunk.active) + 1, copies)
                 luck = jax.vmap(lambda i: jax.random.uniform(jax.random.fold_in(key, i), shape))
-                return smoother.paths(model.chain(chunk), luck(members).swapaxes(0, 1))
+                return forward.paths(model.chain(chunk), luck(members).swapaxes(0, 1))
 
             found = jax.lax.map(of_chunk, (placed.filled(jnp, eta), placed.members))
             unpack = functools.partial(scattered, places=placed.members, size=pure.units)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmix._kernels import smoother
+from jaxmix._kernels import forward, smoother
 from jaxmix._kernels.lattice import Lattice
 from jaxmix._kernels.special import pairwise_sum
 from jaxmix._kernels.transitions import Branch
@@ -153,7 +153,7 @@ class Open(eqx.Module):
         influx = jnp.where(active, moved.arrivals - base.arrivals, 0) + gap
         return _Moves(shift, influx[..., None], gap.sum(axis=0))
 
-    def _chain(self, theta: Theta, route: Route, drivers: Drivers) -> smoother.Chain:
+    def _chain(self, theta: Theta, route: Route, drivers: Drivers) -> forward.Chain:
         chunk = route.chunk
 
         def log_emission(t: Any) -> Array:
@@ -169,7 +169,7 @@ class Open(eqx.Module):
         bound = jnp.asarray(chunk.bound)
         influx = self._family(route, self._each_input(theta, chunk)) is not None
         rest = inputs, active, beyond, bound, self.segment, self.lattice, influx
-        return smoother.Chain(drivers.log_initial, log_emission, law, *rest)
+        return forward.Chain(drivers.log_initial, log_emission, law, *rest)
 
     def _value(self, chunk: Chunk, drivers: Drivers, by_site: Array) -> Float[Array, ""]:
         return pairwise_sum(jnp.where(chunk.present, by_site, 0) + drivers.log_rest)
@@ -184,13 +184,13 @@ class Open(eqx.Module):
         """The log-likelihood."""
         route = self.route(theta, chunk)
         drivers = self.drivers(theta, route)
-        by_site = smoother.log_likelihood(self._chain(theta, route, drivers))
+        by_site = forward.log_likelihood(self._chain(theta, route, drivers))
         return self._value(chunk, drivers, by_site)
 
     def by_site(self, theta: Theta, chunk: Chunk) -> Float[Array, " site"]:
         """The log of each site's sum over paths."""
         route = self.route(theta, chunk)
-        return smoother.log_likelihood(self._chain(theta, route, self.drivers(theta, route)))
+        return forward.log_likelihood(self._chain(theta, route, self.drivers(theta, route)))
 
     def smooth(
         self, theta: Theta, route: Route, summarise: Callable[[Array], Any]
@@ -207,7 +207,7 @@ class Open(eqx.Module):
         found = smoother.smooth(self._chain(theta, route, drivers), route.keep, drivers.order(1))
         return self._value(chunk, drivers, found.loglik), pull_back(self._scores(route, found))[0]
 
-    def chain(self, chunk: Chunk) -> smoother.Chain:
+    def chain(self, chunk: Chunk) -> forward.Chain:
         """The chains of a chunk whose offsets are its whole predictors."""
         route = self.route(none := jnp.zeros(0, _dtype(chunk)), chunk)
         return self._chain(none, route, self.drivers(none, route))
@@ -268,7 +268,7 @@ class Open(eqx.Module):
             lambda chance: (route.keep(chance), summarise(chance)),
             drivers.order(2),
             _tangents(statistics, slopes, carried),
-            smoother.Onward(every, slopes.log_initial.swapaxes(1, 2)),
+            forward.Onward(every, slopes.log_initial.swapaxes(1, 2)),
         )
         assert found.statistics_ahead is not None and found.statistics_behind is not None
         # On either route, the quantity is the last statistic.
@@ -306,9 +306,9 @@ def _with_jacobian(function: Callable[[Array], Any], at: Array) -> tuple[Any, An
     return jax.jacfwd(lambda x: (function(x),) * 2, has_aux=True)(at)  # type: ignore[no-any-return]
 
 
-def _tangents(statistics: Array, slopes: Drivers, which: np.ndarray) -> smoother.Tangents:
+def _tangents(statistics: Array, slopes: Drivers, which: np.ndarray) -> forward.Tangents:
     own = jax.tree.map(lambda x: x[..., which].swapaxes(2, 3), (slopes.strengths, slopes.inputs))
-    return smoother.Tangents(statistics, *own)
+    return forward.Tangents(statistics, *own)
 
 
 def _dtype(chunk: Chunk) -> Any:

@@ -172,7 +172,7 @@ def test_emissions_too_many_to_keep_are_made_again_to_the_same_effect(monkeypatc
     given = series.model(32), solution.theta + 0.1, series.chunk(series.sites[:8], 31)
     with doubled():
         kept = compiled(Open.derivatives)(*given)
-        monkeypatch.setattr("jaxmix._kernels.smoother._LARGEST_TABLE", 0)
+        monkeypatch.setattr("jaxmix._kernels.forward._LARGEST_TABLE", 0)
         again = compiled(Open.derivatives)(*given)
     for one, other in zip(kept, again, strict=True):
         assert_allclose(one, other, rtol=1e-10, atol=1e-13)
