@@ -15,7 +15,7 @@ from jaxmix._hardware import machine_code, settings
 from jaxmix._hardware.settings import Precision
 from jaxmix._inference.maximise import check_scale, maximise
 from jaxmix._inference.starts import starts
-from jaxmix._likelihood import engine_for, visits
+from jaxmix._likelihood import engine_for, jumps, visits
 from jaxmix._likelihood.bind import bind
 from jaxmix._likelihood.own_code import called
 from jaxmix._parts import Model
@@ -51,10 +51,11 @@ def loglik(
     if np.isnan(value) and (flaws := visits.flaws(binding, theta)):
         raise ModelError(f"There is no likelihood at these coefficients: {listing(flaws)}.")
     if np.isnan(value) or (np.isinf(value) and model.dynamics):
-        raise ModelError(
+        message = (
             "The likelihood is beyond floating point here. Coefficients are on the link scale: the "
             "log of an abundance, and the logit of a probability."
         )
+        raise ModelError(jumps.explained(message, binding))
     if np.isfinite(value):
         engine.truncation(theta)
     return value

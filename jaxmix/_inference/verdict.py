@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmix._errors import listing, quoted
-from jaxmix._likelihood import capacity, visits
+from jaxmix._likelihood import capacity, jumps, visits
 from jaxmix._likelihood.binding import Binding
 from jaxmix._likelihood.coefficients import Predictor
 from jaxmix._optimise.geometry import Geometry
@@ -69,7 +69,7 @@ def judge(solution: Solution) -> Verdict:
     if summit.cramped:
         return _cramped(solution)
     if geometry.kind == "lost":
-        return Verdict("failed", _failed(summit))
+        return Verdict("failed", jumps.explained(_failed(summit), binding))
     coefficients = binding.coefficients
     loose = geometry.loose(coefficients.transform)
     names = listing([name for name, x in zip(coefficients.names, loose, strict=True) if x], 12)
