@@ -6,12 +6,12 @@ import os
 import sys
 import warnings
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import click
 import jax
 
+from jaxmix._cli import cache as programs
 from jaxmix._cli.wording import reworded
 from jaxmix._errors import JaxmixError, JaxmixWarning, silenced
 from jaxmix._hardware import settings
@@ -19,28 +19,6 @@ from jaxmix._hardware.cluster import Cluster
 from jaxmix._hardware.joining import join_cluster
 from jaxmix._hardware.report import using
 from jaxmix._report import Notice
-
-
-def cache_folder() -> Path:
-    """Where compiled programs are kept between runs."""
-    if chosen := os.environ.get("JAXMIX_CACHE_DIR") or os.environ.get("JAX_COMPILATION_CACHE_DIR"):
-        return Path(chosen)
-    usual = Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache")
-    return (
-        Path(os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or usual) / "jaxmix"
-    )
-
-
-def _use_cache() -> None:
-    """Keep compiled programs on disk. A cache that cannot be written costs only time."""
-    try:
-        folder = cache_folder()
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    except (OSError, RuntimeError):
-        return
-    jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
 
 
 @contextlib.contextmanager
@@ -53,6 +31,8 @@ def plain_messages(cache: bool = False) -> Iterator[list[Notice]]:
 
     def show(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
         text = str(message)
+        if cache and programs.handled(text):
+            return
         if issubclass(category, JaxmixWarning):
             heard.append(Notice(category, text := reworded(text)))
         click.echo(f"Warning: {text}", err=True)
@@ -61,7 +41,7 @@ def plain_messages(cache: bool = False) -> Iterator[list[Notice]]:
         warnings.simplefilter("default", JaxmixWarning)
         warnings.showwarning = show
         if cache:
-            _use_cache()
+            programs.use()
         try:
             yield heard
         except JaxmixError as error:

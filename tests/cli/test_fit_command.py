@@ -119,7 +119,7 @@ def test_help_shows_the_layout_and_every_status():
         assert word in text
 
 
-def test_a_second_process_reuses_the_compilation_cache(jaxmix, tmp_path):
+def test_a_second_process_reuses_the_compilation_cache_and_mends_it(jaxmix, tmp_path):
     cache = tmp_path / "cache"
     settings = {"JAXMIX_CACHE_DIR": str(cache), "JAX_LOG_COMPILES": "1"}
 
@@ -128,10 +128,15 @@ def test_a_second_process_reuses_the_compilation_cache(jaxmix, tmp_path):
         done = subprocess.run(
             command, env=os.environ | settings, capture_output=True, text=True, check=True
         )
+        assert "Warning" not in done.stderr
         hits = done.stderr.count("Persistent compilation cache hit")
         return json.loads(done.stdout), hits, sorted(cache.glob("*-cache"))
 
     first, cold_hits, programs = run()
     assert programs
     assert cold_hits == 0
+    assert run() == (first, len(programs), programs)
+    # As a kill would leave it.
+    programs[0].write_bytes(programs[0].read_bytes()[:100])
+    assert run() == (first, len(programs) - 1, programs)
     assert run() == (first, len(programs), programs)
