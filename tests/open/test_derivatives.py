@@ -166,13 +166,19 @@ def test_profile_limits_lie_where_the_twins_profile_has_fallen_by_the_critical_v
         assert np.sqrt(2 * (fit.loglik - height)) == pytest.approx(1.959964, abs=2e-3)
 
 
-def test_emissions_too_many_to_keep_are_made_again_to_the_same_effect(monkeypatch):
-    solution = cases.fitted("Ricker")[0]._solution
+@pytest.mark.parametrize("name", ["Ricker", "constant"])
+@pytest.mark.parametrize(("segment", "tabled"), [(0, False), (1, True), (3, False)])
+def test_what_is_too_much_to_keep_is_made_again_to_the_same_effect(
+    name, segment, tabled, monkeypatch
+):
+    solution = cases.fitted(name)[0]._solution
     series = solution.engine._series
-    given = series.model(32), solution.theta + 0.1, series.chunk(series.sites[:8], 31)
+    assert series.steps > max(segment, 2)
+    given = solution.theta + 0.1, series.chunk(series.sites[:8], 31)
     with doubled():
-        kept = compiled(Open.derivatives)(*given)
-        monkeypatch.setattr("jaxmix._kernels.forward._LARGEST_TABLE", 0)
-        again = compiled(Open.derivatives)(*given)
+        kept = compiled(Open.derivatives)(series.model(32), *given)
+        if not tabled:
+            monkeypatch.setattr("jaxmix._kernels.forward._LARGEST_TABLE", 0)
+        again = compiled(Open.derivatives)(series.model(32, segment), *given)
     for one, other in zip(kept, again, strict=True):
         assert_allclose(one, other, rtol=1e-10, atol=1e-13)
